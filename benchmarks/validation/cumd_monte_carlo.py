@@ -7,8 +7,8 @@ import pandas as pd
 
 from benchmarks.common import Settings, markdown, verdict
 from benchmarks.validation._cumd_cells import NULLS, PAPER, SEARCH, THEOREM_2, Cell
+from panel_eiv.core.hypothesis import Z_95
 from panel_eiv.simulation.results import MonteCarlo
-from panel_eiv.simulation.scores import CRITICAL
 
 TESTS = {"t": "beta", "classical_error": "classical", "no_break": "no break"}
 
@@ -16,7 +16,7 @@ TESTS = {"t": "beta", "classical_error": "classical", "no_break": "no break"}
 def _scores(run: MonteCarlo) -> dict[str, Any]:
     """Rejection rates in percent, and the spread of the first slope."""
     beta = run.draws[run.draws["term"] == next(iter(run.truth))].set_index("replication")
-    rejected = (beta["estimate"] - beta["truth"]).abs() > CRITICAL * beta["std_error"]
+    rejected = (beta["estimate"] - beta["truth"]).abs() > Z_95 * beta["std_error"]
     warned = run.fits.set_index("replication")["warnings"].map(bool)[beta.index]
     classical = run.test_draws.query("test == 'classical_error'").set_index("replication")
     tests = run.tests.set_index("test")

@@ -1,4 +1,6 @@
-"""Array types, and sums by group."""
+"""Array types, sums by group, and blocks of rows."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,9 +9,45 @@ from scipy import sparse
 Array = NDArray[np.float64]
 Codes = NDArray[np.intp]
 
+_BLOCK_ROWS = 4096
+
+
+def row_blocks(rows: int, size: int | None = None) -> Iterator[slice]:
+    """Work on a block stays in the processor's cache, so its cost is linear in the rows."""
+    size = size or _BLOCK_ROWS
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def renumbered(values: Codes) -> tuple[Codes, Codes]:
+    """Each whole number's position among the distinct ones, and those, sorted."""
+    lowest = int(values.min())
+    if int(values.max()) - lowest > 4 * len(values):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes, distinct
+    present = np.bincount(offsets := values - lowest) > 0
+    return (present.cumsum() - 1)[offsets], np.flatnonzero(present) + lowest
+
 
 def group_matrix(codes: Codes, groups: int | None = None) -> sparse.csc_array:
     """The sparse groups x rows indicator: ``group_matrix(codes) @ values`` sums by group."""
     rows = len(codes)
     shape = (int(codes.max()) + 1 if groups is None else groups, rows)
     return sparse.csc_array((np.ones(rows), codes, np.arange(rows + 1)), shape=shape)
+
+
+def group_sums(by_group: sparse.csc_array, values: Array) -> Array:
+    """``by_group @ values``, for values of any shape that starts with the rows."""
+    return (by_group @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+def add_by_group(totals: Array, codes: Codes, values: Array) -> None:
+    """Add a block of rows to its groups' totals, at a cost that the other groups do not raise."""
+    local, present = renumbered(codes)
+    totals[present] += group_matrix(local) @ values
+
+
+def earlier_values(values: Array, positions: Codes) -> Array:
+    """The rows at ``positions``, and NaN where a position is -1."""
+    taken = values[positions].astype(float, copy=False)
+    taken[positions < 0] = np.nan
+    return taken

@@ -47,3 +47,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package '{module}'. "
             f"Install it with: pip install 'panel-eiv[{extra}]'"
         ) from error
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    """Text goes as UTF-8, with the same line ends on every system."""
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)

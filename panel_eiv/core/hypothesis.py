@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import SpecificationError, suggest
 from panel_eiv.core.expression import parse_expression
+
+Z_95 = float(ndtri(0.975))
 
 
 @dataclass(frozen=True)

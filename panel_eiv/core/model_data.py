@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_eiv.core.arrays import Array, Codes
+from panel_eiv.core.arrays import Array, Codes, renumbered
 from panel_eiv.core.columns import require_columns, require_finite
 from panel_eiv.core.errors import DataError, SpecificationError, counted
 from panel_eiv.core.formula import ParsedFormula, Variable, parse_formula, parse_variable
@@ -17,6 +17,10 @@ from panel_eiv.core.panel import Panel, Rows, needs_panel
 from panel_eiv.core.result import Estimates, Result
 
 Effects = Literal["entity", "time", "both"] | None
+
+
+def has_firm_effects(effects: str | None) -> bool:
+    return effects in ("entity", "both")
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,26 @@ class ModelData:
                 "mismeasured regressor. Wrap it in me(), as in 'inv ~ me(q) + cf'."
             )
 
+    def require_binary_outcome(self, model: str) -> None:
+        if other := int(np.sum((self.y != 0) & (self.y != 1))):
+            raise DataError(
+                f"model='{model}' needs an outcome of 0 or 1, but '{self.y_name}' is neither in "
+                f"{counted(other, 'row')}. Recode it, as in I({self.y_name} > 0)."
+            )
+
+    def year_dummies(self) -> tuple[Array, Codes]:
+        """A column for each year but the first, and those years."""
+        period, years = renumbered(self.keys("effects='time'")[1])
+        return (np.arange(1, len(years))[:, None] == period).T.astype(float), years[1:]
+
+    def without_controls(self) -> "ModelData":
+        return replace(self, w=self.w[:, :0], w_names=())
+
+    def with_own_clusters(self) -> "ModelData":
+        """Renumber the clusters so that none is empty."""
+        codes, present = renumbered(self.cluster)
+        return replace(self, cluster=codes, cluster_labels=self.cluster_labels[present])
+
     def take(self, positions: Codes) -> "ModelData":
         """Some of the rows. Clusters keep their codes, so influence values still line up."""
         entity = None if self.entity is None else pd.factorize(self.entity[positions])[0]
@@ -92,13 +116,13 @@ class ModelData:
         order = np.argsort(copy, kind="stable")
         drawn, copy = self.take(positions[order]), copy[order]
 
-        def renumbered(codes: Codes) -> Codes:
+        def by_copy(codes: Codes) -> Codes:
             return pd.factorize(copy * (codes.max() + 1) + codes)[0]
 
-        cluster = renumbered(drawn.cluster)
+        cluster = by_copy(drawn.cluster)
         return replace(
             drawn,
-            entity=None if drawn.entity is None else renumbered(drawn.entity),
+            entity=None if drawn.entity is None else by_copy(drawn.entity),
             cluster=cluster,
             cluster_labels=pd.RangeIndex(cluster.max() + 1, name=self.cluster_labels.name),
         )
@@ -184,7 +208,8 @@ def model_data(
     x = [block[:, 0] if block.shape[1] == 1 else _row_means(block) for block in replicates]
     w, w_names = _controls(parsed, {name: values[name][used] for name in factors}, len(used))
     panel = rows.panel
-    cluster_codes, cluster_labels = _clusters(rows, used, cluster)
+    firms = _clusters(rows, used, None)
+    cluster_codes, cluster_labels = _clusters(rows, used, cluster) if cluster else firms
     return ModelData(
         formula=formula,
         y=values[parsed.outcome.name][used],
@@ -197,7 +222,7 @@ def model_data(
         w_names=w_names,
         instrument_names=tuple(variable.name for variable in extra),
         intercept=parsed.intercept,
-        entity=None if panel is None else _clusters(rows, used, None)[0],
+        entity=None if panel is None else firms[0],
         time=None if panel is None else panel.frame[panel.time].to_numpy()[used],
         cluster=cluster_codes,
         cluster_labels=cluster_labels,

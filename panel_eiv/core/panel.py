@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panel_eiv.core.arrays import Array, Codes
+from panel_eiv.core.arrays import Array, Codes, earlier_values, renumbered
 from panel_eiv.core.columns import numeric_column, require_columns
 from panel_eiv.core.errors import DataError, counted, listing
 
@@ -118,8 +118,7 @@ class Rows:
 
     def lag(self, values: Array, years: int) -> Array:
         """Each row's value ``years`` earlier in the same firm; missing where there is none."""
-        position = lag_positions(*self._keys, years)
-        return np.where(position >= 0, values[position], np.nan)
+        return earlier_values(values, lag_positions(*self._keys, years))
 
     @cached_property
     def _keys(self) -> tuple[Codes, Codes]:
@@ -129,10 +128,12 @@ class Rows:
 
 def lag_positions(entity: Codes, time: Codes, years: int) -> Codes:
     """Each row's same-firm row ``years`` earlier, or -1 where there is none."""
-    periods = pd.Index(np.unique(time))
-    earlier = periods.get_indexer(time - years)
-    keys = pd.Index(entity * len(periods) + periods.get_indexer(time))
-    return np.where(earlier >= 0, keys.get_indexer(entity * len(periods) + earlier), -1)
+    period, periods = renumbered(time)
+    earlier = pd.Index(periods).get_indexer(periods - years)[period]
+    keys, wanted = entity * len(periods) + period, entity * len(periods) + earlier
+    order = np.argsort(keys, kind="stable")  # linear in the rows, as a panel's are sorted already
+    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    return np.where((earlier >= 0) & (keys[found] == wanted), found, -1)
 
 
 def needs_panel(purpose: str) -> DataError:

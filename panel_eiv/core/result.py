@@ -13,6 +13,7 @@ from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import SpecificationError
 from panel_eiv.core.files import PathLike
 from panel_eiv.core.hypothesis import HypothesisTest, linear_restrictions, wald
+from panel_eiv.core.terms import outcome_term
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -195,7 +196,7 @@ class Result(Estimates):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self.formula.partition("~")[0].strip()
+        return outcome_term(self.formula)
 
     def __maketables_stat__(self, key: str) -> int | str | None:
         stats: dict[str, int | str] = {"N": self.nobs, "se_type": self.cov_type}

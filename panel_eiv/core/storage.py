@@ -12,7 +12,7 @@ import pandas as pd
 
 from panel_eiv._version import __version__
 from panel_eiv.core.errors import DataError
-from panel_eiv.core.files import PathLike, atomic_path
+from panel_eiv.core.files import PathLike, write_file
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.core.result import Estimates, Result
 
@@ -25,9 +25,7 @@ _TEST_NUMBERS = ("stat", "df", "pval")
 
 
 def save_result(result: Result, path: PathLike, *, firm_level: bool = True) -> None:
-    with atomic_path(path) as scratch:
-        text = json.dumps(result_document(result, firm_level=firm_level), allow_nan=False)
-        scratch.write_text(text, encoding="utf-8")
+    write_file(path, json.dumps(result_document(result, firm_level=firm_level), allow_nan=False))
 
 
 def result_document(result: Result, *, firm_level: bool) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """linearmodels' least squares and 2SLS, with influence values added."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def fit_linear(data: ModelData, effects: Effects) -> LinearFit:
     )
     absorbed = None
     if effects is not None:
-        no_controls = replace(data, w=data.w[:, :0], w_names=())
+        no_controls = data.without_controls()
         labels = [data.y_name, *names, *data.instrument_names]
         absorbed = partial_out(columns, labels, no_controls, effects)
         columns = absorbed.residuals

@@ -11,7 +11,7 @@ from annotated_types import Ge, Interval
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError, SpecificationError, listing, suggest
 from panel_eiv.core.formula import INTERCEPT
-from panel_eiv.core.model_data import Effects, ModelData, model_data
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, model_data
 from panel_eiv.core.options import estimator
 from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
@@ -54,7 +54,7 @@ def eivreg(
     sample.require_mismeasured("eivreg")
     reliabilities, variances = _assumptions(sample.x_names, reliability, error_variance)
     part = partial_model(sample, effects)
-    no_controls = replace(sample, w=sample.w[:, :0], w_names=())
+    no_controls = sample.without_controls()
     squares = partial_out(sample.x, sample.x_names, no_controls, effects).residuals ** 2
     error = squares * (1 - reliabilities) + np.outer(_kept_by_effects(sample, effects), variances)
     sums = ClusterSums.of(part, sample.x_names, error[:, :, None] * np.eye(len(variances)))
@@ -67,7 +67,7 @@ def eivreg(
     identification, warnings = sums.identification()
     warnings += negative_residual_variance(implied, f"{_REMEDY} {_bounds(sums, squares)}")
     notes = [f"The error's size is assumed, not estimated. {_bounds(sums, squares)}"]
-    if effects in ("entity", "both") and variances.any():
+    if has_firm_effects(effects) and variances.any():
         notes.append("The error is taken not to persist, so firm means remove 1/T of its variance.")
     result = sample.result(
         "EIV",
@@ -114,7 +114,7 @@ def _assumptions(
 
 def _kept_by_effects(sample: ModelData, effects: Effects) -> Array:
     """The share of white noise that is left in each row."""
-    if effects not in ("entity", "both"):
+    if not has_firm_effects(effects):
         return np.ones(sample.nobs)
     firm = sample.keys(f"effects='{effects}'")[0]
     return 1 - 1 / np.bincount(firm)[firm]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from annotated_types import Interval, MinLen
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, earlier_values
 from panel_eiv.core.errors import DataError, counted
 from panel_eiv.core.expression import MAX_LAG
 from panel_eiv.core.hypothesis import HypothesisTest, wald
@@ -40,7 +40,7 @@ def lagged_iv(
     levels = model_data(formula, data, cluster=cluster, keep_incomplete=True)
     levels.require_mismeasured("lagged_iv")
     sample = _differenced(levels, sorted(set(lags)))
-    clusters = len(np.unique(sample.cluster))
+    clusters = int(np.count_nonzero(np.bincount(sample.cluster)))
     warnings = cluster_warnings(clusters, len(sample.instrument_names))
     year_effects: Effects = "time" if effects == "both" else None
     net = partial_out(
@@ -90,8 +90,7 @@ def _differenced(levels: ModelData, lags: list[int]) -> ModelData:
     entity, time = levels.keys("lagged_iv")
 
     def earlier(values: Array, years: int) -> Array:
-        position = lag_positions(entity, time, years)
-        return np.where((position >= 0)[:, None], values[position], np.nan)
+        return earlier_values(values, lag_positions(entity, time, years))
 
     stacked = np.column_stack([levels.y, levels.x, levels.w])
     changes = stacked - earlier(stacked, 1)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from panel_eiv.core.errors import EstimationError, SpecificationError
 from panel_eiv.core.formula import INTERCEPT
-from panel_eiv.core.model_data import Effects, ModelData, model_data
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, model_data
 from panel_eiv.core.options import estimator
 from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
@@ -44,7 +44,7 @@ def ols(
         return _pooled_years(sample, notes=notes, warnings=warnings)
     fit = fit_linear(sample, effects)
     return sample.result(
-        "FE" if effects in ("entity", "both") else "OLS",
+        "FE" if has_firm_effects(effects) else "OLS",
         fit.names,
         fit.params,
         fit.influence,

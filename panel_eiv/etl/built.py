@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from panel_eiv.core.arrays import Array, Codes
+from panel_eiv.core.arrays import Array, Codes, earlier_values
 from panel_eiv.core.errors import DataError
 from panel_eiv.core.panel import Panel, Rows, lag_positions
 
@@ -85,8 +85,7 @@ class MoneyRows(Rows):
     def lag(self, values: Array, years: int) -> Array:
         if years not in self._earlier:
             self._earlier[years] = self._comparable_rows(years)
-        position = self._earlier[years]
-        return np.where(position >= 0, values[position], np.nan)
+        return earlier_values(values, self._earlier[years])
 
     def _comparable_rows(self, years: int) -> Codes:
         position = lag_positions(*self._keys, years)

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel, ValidationError
 
 from panel_eiv.core.errors import DataError, SpecificationError
-from panel_eiv.core.files import PathLike, atomic_path, file_sha256
+from panel_eiv.core.files import PathLike, atomic_path, file_sha256, write_file
 from panel_eiv.core.panel import Panel
 from panel_eiv.etl.built import FORMAT_VERSION, BuiltPanel, Stage, as_built
 from panel_eiv.etl.reading.binary import RECORD_KEY
@@ -64,8 +64,7 @@ def write_panel(panel: Panel, path: PathLike) -> None:
             ) from error
         if kind != ".parquet":
             text = json.dumps(record | {"data_sha256": file_sha256(scratch)}, indent=2)
-            with atomic_path(_beside(target)) as beside:
-                beside.write_text(text + "\n", encoding="utf-8")
+            write_file(_beside(target), text + "\n")
 
 
 def _write(frame: pd.DataFrame, path: Path, kind: str, record: dict[str, Any]) -> None:

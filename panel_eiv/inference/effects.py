@@ -7,11 +7,10 @@ which is exact in an unbalanced panel too.
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from panel_eiv.core.arrays import Array, Codes, group_matrix
+from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered
 from panel_eiv.core.errors import EstimationError, counted
-from panel_eiv.core.model_data import Effects, ModelData
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 
 
 class FixedEffects:
@@ -22,14 +21,14 @@ class FixedEffects:
         self.cluster, self.clusters = data.cluster, data.n_clusters
         self.entity: Codes | None = None
         self.years, self.movers = 0, 0
-        if effects in ("entity", "both"):
+        if has_firm_effects(effects):
             self.entity = data.keys(f"effects='{effects}'")[0]
             self.by_firm, self.sizes = group_matrix(self.entity), np.bincount(self.entity)
             home = np.empty_like(self.sizes)
             home[self.entity] = self.cluster
             self.movers = len(np.unique(self.entity[home[self.entity] != self.cluster]))
         if effects in ("time", "both"):
-            self.period = pd.factorize(data.keys(f"effects='{effects}'")[1], sort=True)[0]
+            self.period = renumbered(data.keys(f"effects='{effects}'")[1])[0]
             self.by_year = group_matrix(self.period)
             self.years = self.by_year.shape[0]
             gram = np.diag(np.bincount(self.period).astype(float))
@@ -90,7 +89,7 @@ class FixedEffects:
 
 def informative_rows(data: ModelData, effects: Effects) -> ModelData:
     """Leave out the firms that their effect absorbs: their zeros would distort higher moments."""
-    if effects not in ("entity", "both"):
+    if not has_firm_effects(effects):
         return data
     entity = data.keys(f"effects='{effects}'")[0]
     years = np.bincount(entity)[entity]
@@ -103,11 +102,5 @@ def informative_rows(data: ModelData, effects: Effects) -> ModelData:
     if not single.any():
         return data
     note = f"Left out {counted(int(single.sum()), 'firm')} with a single year."
-    kept = own_clusters(data.take(np.flatnonzero(~single)))
+    kept = data.take(np.flatnonzero(~single)).with_own_clusters()
     return replace(kept, notes=(*data.notes, note))
-
-
-def own_clusters(data: ModelData) -> ModelData:
-    """Renumber the clusters so that none is empty."""
-    present, codes = np.unique(data.cluster, return_inverse=True)
-    return replace(data, cluster=codes, cluster_labels=data.cluster_labels[present])

@@ -7,7 +7,7 @@ import numpy as np
 from panel_eiv.core.errors import SpecificationError
 from panel_eiv.core.expression import Expression
 from panel_eiv.core.formula import parse_variable
-from panel_eiv.core.model_data import Effects
+from panel_eiv.core.model_data import Effects, has_firm_effects
 
 WEAK_FIRST_STAGE = 10
 
@@ -26,7 +26,7 @@ def check_instruments(
                 f"The instrument '{text}' holds the error in '{min(shared)}', so it is not valid. "
                 "Use a variable whose error is independent of it."
             )
-        if effects in ("entity", "both"):
+        if has_firm_effects(effects):
             raise SpecificationError(
                 f"'{text}' is not a valid instrument with effects='{effects}': firm means "
                 "mix every year's error into both it and the regressor. Use lagged_iv, which "

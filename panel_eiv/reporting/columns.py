@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from panel_eiv.core.errors import SpecificationError, listing
 from panel_eiv.core.formula import INTERCEPT
-from panel_eiv.core.hypothesis import HypothesisTest
+from panel_eiv.core.hypothesis import Z_95, HypothesisTest
 from panel_eiv.core.result import Result
+from panel_eiv.core.terms import outcome_term
 from panel_eiv.reporting.terms import break_years, joined
 
 WARNED, UNUSABLE, DOUBTED = "†", "‡", "§"
-Z_95 = float(ndtri(0.975))
 
 
 class Coefficient(NamedTuple):
@@ -155,7 +155,7 @@ def _from_result(label: str, result: Result) -> Column:
     return Column(
         label=label,
         coefficients=coefficients_of(result.params.index, result.params, errors),
-        outcome=result.formula.partition("~")[0].strip(),
+        outcome=outcome_term(result.formula),
         nobs=result.nobs,
         n_clusters=result.n_clusters,
         span=result.span,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_eiv.core.errors import SpecificationError, listing, suggest
-from panel_eiv.core.files import PathLike, atomic_path
+from panel_eiv.core.files import PathLike, write_file
 from panel_eiv.core.options import check_options
 from panel_eiv.reporting.columns import Coefficient, Column, read_column
 from panel_eiv.reporting.formats.delimited import to_csv
@@ -88,14 +88,9 @@ def tidy_records(column: Column) -> list[dict[str, Any]]:
     ]
 
 
-def write_bytes(content: bytes, path: PathLike) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content)
-
-
 def _delivered(text: str, path: PathLike | None) -> str:
     if path is not None:
-        write_bytes(text.encode(), path)
+        write_file(path, text)
     return text
 
 
@@ -124,10 +119,10 @@ class Comparison:
         return _delivered(to_csv(self._table), path)
 
     def to_excel(self, path: PathLike) -> None:
-        write_bytes(to_excel({"comparison": self._table}), path)
+        write_file(path, to_excel({"comparison": self._table}))
 
     def to_word(self, path: PathLike) -> None:
-        write_bytes(to_word([self._table]), path)
+        write_file(path, to_word([self._table]))
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as printed. The notes are in ``attrs["notes"]``."""

@@ -10,9 +10,8 @@ from typing import Any
 import jinja2
 
 from panel_eiv._version import __version__
-from panel_eiv.core.files import PathLike, import_extra
+from panel_eiv.core.files import PathLike, import_extra, write_file
 from panel_eiv.reporting import findings
-from panel_eiv.reporting.comparison import write_bytes
 from panel_eiv.reporting.content import ReportContent
 from panel_eiv.reporting.figures.canvas import drawn, saved
 from panel_eiv.reporting.formats.delimited import to_csv
@@ -40,7 +39,7 @@ class _Folder:
 
     def write(self, name: str, content: str | bytes, description: str) -> None:
         data = content.encode(errors="replace") if isinstance(content, str) else content
-        write_bytes(data, self.path / name)
+        write_file(self.path / name, data)
         self.described[name] = description
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from panel_eiv._version import __version__
 from panel_eiv.core.errors import DataError, SpecificationError, listing
-from panel_eiv.core.files import PathLike, atomic_path
+from panel_eiv.core.files import PathLike, write_file
 from panel_eiv.core.options import RUNTIME_OPTIONS
 from panel_eiv.core.panel import Panel
 from panel_eiv.simulation.design import Design
@@ -93,8 +93,7 @@ class Checkpoint:
         if self.path.exists():
             self._read(run)
         else:
-            with atomic_path(self.path) as scratch:
-                scratch.write_text(json.dumps(_FORMAT | {"run": run}), encoding="utf-8")
+            write_file(self.path, json.dumps(_FORMAT | {"run": run}))
 
     def save(self, replication: int, outcomes: Mapping[str, Outcome]) -> None:
         # The line break comes first, so that a line cut short never swallows the next.

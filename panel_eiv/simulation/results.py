@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from panel_eiv.core.files import PathLike, atomic_path
+from panel_eiv.core.files import PathLike, write_file
 from panel_eiv.core.result import Summary
 from panel_eiv.simulation import display
 from panel_eiv.simulation.design import Design
@@ -126,8 +126,7 @@ class MonteCarlo:
         """``table`` as CSV at full precision, also written to ``path`` if one is given."""
         text = self.table.to_csv(index=False, lineterminator="\n")
         if path is not None:
-            with atomic_path(path) as scratch:
-                scratch.write_text(text, encoding="utf-8")
+            write_file(path, text)
         return text
 
     def plot(self, path: PathLike | None = None, *, terms: Sequence[str] = ()) -> "Figure":

@@ -4,12 +4,11 @@ The errors assume no distribution: estimators for mismeasured regressors have he
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from panel_eiv.core.arrays import Array
+from panel_eiv.core.hypothesis import Z_95
 
 LEVEL = 0.05
-CRITICAL = float(ndtri(1 - LEVEL / 2))
 SCORES = ("bias", "median_bias", "sd", "iqr", "rmse", "std_error", "coverage", "size", "power")
 
 Score = tuple[float, float]
@@ -30,7 +29,7 @@ def term_scores(estimates: Array, std_errors: Array, truth: float) -> dict[str, 
         scores |= {"sd": _root_of_average(squares), "iqr": _iqr(estimates)}
     if len(estimates) and np.isfinite(truth):
         errors = estimates - truth
-        rejected = np.abs(tested - truth) > CRITICAL * std_errors
+        rejected = np.abs(tested - truth) > Z_95 * std_errors
         scores |= {
             "bias": average(errors),
             "median_bias": (float(np.median(errors)), _quantile_error(errors, 0.5)),
@@ -39,7 +38,7 @@ def term_scores(estimates: Array, std_errors: Array, truth: float) -> dict[str, 
             "size": average(rejected),
         }
         if truth != 0:
-            scores["power"] = average(np.abs(tested) > CRITICAL * std_errors)
+            scores["power"] = average(np.abs(tested) > Z_95 * std_errors)
     flat = {"truth": truth, "mean": average(estimates)[0]}
     for name, (value, error) in scores.items():
         flat |= {name: value, f"{name}_mcse": error}
@@ -60,7 +59,7 @@ def _root_of_average(squares: Array) -> Score:
 def _quantile_error(values: Array, share: float) -> float:
     """From the order statistics that bound a quantile's 95% interval (Woodruff, 1952)."""
     error_in_share = np.sqrt(share * (1 - share) / len(values))
-    low, high = np.clip(share + CRITICAL * error_in_share * np.array([-1, 1]), 0, 1)
+    low, high = np.clip(share + Z_95 * error_in_share * np.array([-1, 1]), 0, 1)
     slope = np.ptp(np.quantile(values, [low, high])) / (high - low)
     return float(slope * error_in_share) if len(values) > 1 else np.nan
 

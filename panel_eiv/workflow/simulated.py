@@ -9,7 +9,7 @@ import pandas as pd
 
 from panel_eiv import simulation
 from panel_eiv.core.errors import SpecificationError
-from panel_eiv.core.files import atomic_path
+from panel_eiv.core.files import atomic_path, write_file
 from panel_eiv.core.formula import columns_by_kind, parse_formula
 from panel_eiv.core.options import check_options
 from panel_eiv.core.panel import Panel
@@ -43,9 +43,7 @@ def write_simulated(data: Panel | pd.DataFrame, path: Path | None) -> None:
 
 def write_montecarlo(outcome: "simulation.MonteCarlo", folder: Path) -> None:
     outcome.to_csv(folder / "table.csv")
-    with atomic_path(folder / "tests.csv") as scratch:
-        outcome.tests.to_csv(scratch, index=False)
-    with atomic_path(folder / "summary.txt") as scratch:
-        scratch.write_text(outcome.summary + "\n", encoding="utf-8")
+    write_file(folder / "tests.csv", outcome.tests.to_csv(index=False, lineterminator="\n"))
+    write_file(folder / "summary.txt", outcome.summary + "\n")
     for suffix in ("png", "pdf"):
         outcome.plot(folder / f"figure.{suffix}")

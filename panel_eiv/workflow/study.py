@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from panel_eiv.etl import ReadOptions, SampleRules, Variables
+from panel_eiv.etl.sample import recorded
 from panel_eiv.reporting import ReportStyle
 from panel_eiv.workflow.fitting import FitRequest
 
@@ -130,17 +131,13 @@ class Study:
             **self.heading.model_dump(mode="json"),
             **{name: getattr(self, name).model_dump(mode="json") for name in tables},
             "samples": [
-                vars(spec) | {"rules": [_set_rules(rules) for rules in spec.rules]}
+                vars(spec) | {"rules": [recorded(rules) for rules in spec.rules]}
                 for spec in self.samples
             ],
             "fits": [
                 {"sample": fit.sample, "label": fit.label, "variant": fit.variant}
                 | vars(fit.request)
-                | {"rules": _set_rules(fit.rules)}
+                | {"rules": recorded(fit.rules)}
                 for fit in self.fits
             ],
         }
-
-
-def _set_rules(rules: SampleRules) -> dict[str, Any]:
-    return rules.model_dump(mode="json", exclude_defaults=True)

@@ -4,13 +4,13 @@ import numpy as np
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import counted, listing
+from panel_eiv.core.hypothesis import Z_95
 from panel_eiv.estimators.cumd.fit import Fit
 from panel_eiv.estimators.cumd.labels import label, mismeasured_slopes
 from panel_eiv.estimators.cumd.newton import Status
 from panel_eiv.estimators.cumd.selection import Search, bic
 from panel_eiv.estimators.cumd.tables import variance_parts
 
-_Z = 1.96
 _WIDENED = 1.5
 _CLEARLY_NEGATIVE = -3.0
 _FIRMS_PER_PARAMETER = 5
@@ -70,7 +70,7 @@ def _rival(fit: Fit, std_errors: Array) -> str | None:
     wide_errors = np.sqrt(std_errors**2 + np.diag(fit.between_minima))
     apart = np.abs(runs.theta[:, slopes] - fit.theta[slopes]) / std_errors[slopes]
     excess, farthest = fit.correction * (runs.value - fit.value), apart.max(axis=1)
-    if len(tied := np.flatnonzero((excess < _Z**2) & (farthest > _Z))):
+    if len(tied := np.flatnonzero((excess < Z_95**2) & (farthest > Z_95))):
         run = tied[excess[tied].argmin()]
     elif (wide_errors > _WIDENED * std_errors)[slopes].any():
         minima = list(fit.minima)
@@ -97,7 +97,7 @@ def _rival(fit: Fit, std_errors: Array) -> str | None:
 def _ridge(fit: Fit) -> str | None:
     lowest = int(fit.runs.value.argmin())
     unfinished = fit.runs.status[lowest] != Status.CONVERGED
-    if unfinished and fit.correction * (fit.value - fit.runs.value[lowest]) > _Z**2:
+    if unfinished and fit.correction * (fit.value - fit.runs.value[lowest]) > Z_95**2:
         return (
             f"A start that did not converge fits clearly better (objective "
             f"{fit.runs.value[lowest]:.5g} against {fit.value:.5g}), along a ridge with "
@@ -157,7 +157,7 @@ def _weak(fit: Fit, std_errors: Array) -> str | None:
                 "standard error is a poor guide. Look at it with profile=True; add years or firms, "
                 "or restrict the model with classical=True or lower ARMA orders."
             )
-        if abs(fit.theta[slope]) < _Z * std_errors[slope]:
+        if abs(fit.theta[slope]) < Z_95 * std_errors[slope]:
             return (
                 f"Weak identification: {names[slope]} may be zero, and its error shows "
                 "only through that slope. Do not rely on the error's variances or on the test of "

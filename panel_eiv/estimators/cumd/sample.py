@@ -1,6 +1,6 @@
 """The panel as one row for each firm, and its covariance from the first stage."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -115,9 +115,8 @@ def make_sample(data: ModelData, omega: float) -> Sample:
             f"Left out {listing(np.unique(time[~inside]))} ({counted(int((~inside).sum()), 'row')})"
             ", when some variable is missing for every firm."
         )
-        data, rows, time = data.take(np.flatnonzero(inside)), rows[inside], time[inside]
-        present, codes = np.unique(data.cluster, return_inverse=True)
-        data = replace(data, cluster=codes, cluster_labels=data.cluster_labels[present])
+        data = data.take(np.flatnonzero(inside)).with_own_clusters()
+        rows, time = rows[inside], time[inside]
     values = np.full((data.n_clusters, len(names), len(years)), np.nan)
     values[data.cluster, :, time - years[0]] = rows
     _require_variation(values, names)

@@ -12,11 +12,10 @@ from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError, counted, listing
 from panel_eiv.core.formula import INTERCEPT
 from panel_eiv.core.hypothesis import HypothesisTest
-from panel_eiv.core.model_data import Effects, ModelData
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.estimators.higher_moments.diagnostics import inadmissible
 from panel_eiv.estimators.higher_moments.equation import Fit, Linearised, Solver, partial_checked
 from panel_eiv.estimators.higher_moments.findings import Findings, examine
-from panel_eiv.inference.effects import own_clusters
 from panel_eiv.inference.gmm import OVERIDENTIFICATION_NULL, cluster_warnings
 from panel_eiv.inference.identification import identification_warnings
 from panel_eiv.inference.partialling import partial_model, partial_out
@@ -45,7 +44,7 @@ def examine_years(data: ModelData, effects: Effects, solver: Solver, order: int)
     fits = {year: (found.data.cluster_labels, found.fit) for year, found in years.items()}
     used = data.take(np.flatnonzero(np.isin(time, list(years))))
     # Firm means span all years, so with firm effects the bootstrap needs every row.
-    sample = data if effects in ("entity", "both") else own_clusters(used)
+    sample = data if has_firm_effects(effects) else used.with_own_clusters()
     names, yearly = _stack(sample, effects, fits)
     fit = _pooled(sample, effects, fits, names, yearly)
     warnings, notes = _yearly_remarks(years, len(data.x_names))
@@ -74,17 +73,17 @@ def examine_years(data: ModelData, effects: Effects, solver: Solver, order: int)
 
 def _cross_sections(data: ModelData, effects: Effects) -> Iterator[tuple[int, ModelData]]:
     """Firm effects come out of the whole panel first; each year then has its own intercept."""
-    if effects in ("entity", "both"):
+    if has_firm_effects(effects):
         variables = np.column_stack([data.y, data.x, data.w])
         names = (data.y_name, *data.x_names, *data.w_names)
-        bare = replace(data, w=data.w[:, :0], w_names=())
+        bare = data.without_controls()
         net = partial_out(variables, names, bare, effects).residuals
         y, x, w = np.split(net, [1, 1 + len(data.x_names)], axis=1)
         data = replace(data, y=y[:, 0], x=x, w=w)
     time = data.keys("by_period")[1]
     for year in np.unique(time):
         rows = data.take(np.flatnonzero(time == year))
-        yield int(year), own_clusters(replace(rows, intercept=True))
+        yield int(year), replace(rows, intercept=True).with_own_clusters()
 
 
 def _fit_years(

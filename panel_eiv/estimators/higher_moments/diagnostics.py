@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import listing
-from panel_eiv.core.model_data import Effects, ModelData
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.estimators.higher_moments.equation import Fit
 from panel_eiv.inference.cumulants import residual_scale
 from panel_eiv.inference.outliers import DOMINANT_SHARE, dominant_cluster
@@ -95,7 +95,7 @@ def unbalanced_demeaning(
     data: ModelData, effects: Effects, order: int
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes. Demeaning T years scales all of a firm's variances by about 1 - 1/T."""
-    if effects not in ("entity", "both") or order == 3 or data.entity is None:
+    if not has_firm_effects(effects) or order == 3 or data.entity is None:
         return [], []
     years = np.bincount(data.entity)[data.entity]
     if years.min() == years.max():

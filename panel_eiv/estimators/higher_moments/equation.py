@@ -1,7 +1,7 @@
 """From a solver's slopes to the whole equation: the controls, rho2, tau2 and the tests."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 
@@ -119,7 +119,7 @@ def _signal_shares(
         variables = np.column_stack([data.y, data.x])
         net = variables - variables.mean(axis=0)
     else:
-        net = partial_model(replace(data, w=data.w[:, :0], w_names=()), effects).residuals
+        net = partial_model(data.without_controls(), effects).residuals
     explained = _mean(part, net**2 - part.residuals**2)
     total = explained.values + signal.values + noise.values
     share = 1 - noise.values / total

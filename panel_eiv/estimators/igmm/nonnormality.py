@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from panel_eiv.core.hypothesis import Z_95
 from panel_eiv.estimators.igmm.moments import CharacteristicMoments
 from panel_eiv.inference.cumulants import residual_scale
 from panel_eiv.inference.partialling import Partialled
@@ -30,7 +30,7 @@ def nonnormality(part: Partialled, names: Sequence[str]) -> pd.DataFrame:
         influence = moments.influence(axis, _FREQUENCIES, slice(k, k + 1))[:, :, 0]
         for label, side in (("skewness", np.imag), ("kurtosis", np.real)):
             value = np.append(0.0, side(values) * (-1 if label == "skewness" else 1))
-            reach = np.append(0.0, ndtri(0.975) * np.linalg.norm(side(influence), axis=1))
+            reach = np.append(0.0, Z_95 * np.linalg.norm(side(influence), axis=1))
             columns = {"frequency": np.append(0.0, _FREQUENCIES), "value": value}
             bands = {"lower": value - reach, "upper": value + reach}
             tables.append(pd.DataFrame({"term": f"{name} ({label})", **columns, **bands}))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logsumexp, ndtr
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.core.errors import DataError, EstimationError, counted
+from panel_eiv.core.errors import EstimationError
 from panel_eiv.estimators.merm.rows import Residual, Slope
 from panel_eiv.estimators.merm.variables import Variables
 from panel_eiv.inference.regression import independent_columns
@@ -23,11 +23,6 @@ class Binary:
     affine = False
 
     def __init__(self, data: Variables, link: str, order: int, reported: Sequence[str]) -> None:
-        if other := int(np.sum((data.y != 0) & (data.y != 1))):
-            raise DataError(
-                f"A {link} needs an outcome of 0 or 1, but '{data.y_name}' is neither in "
-                f"{counted(other, 'row')}. Recode it, as in I({data.y_name} > 0)."
-            )
         self.data, self.link, self.reported = data, link, reported
         self.mismeasured = list(data.x_names)
         self.names = [*data.x_names, *data.control_names]

@@ -41,9 +41,8 @@ class Sample:
         columns = [np.ones((data.nobs, int(intercept))), data.w]
         names = [INTERCEPT] * intercept + list(data.w_names)
         if year_dummies:
-            time = data.keys("effects='time'")[1]
-            years = np.unique(time)[1:]
-            columns.append(time[:, None] == years)
+            dummies, years = data.year_dummies()
+            columns.append(dummies)
             names += [f"year effect {year}" for year in years]
         return Variables(
             data.y,
@@ -79,6 +78,8 @@ def read_sample(formula: str, source: Panel | pd.DataFrame, settings: Settings) 
     )
     data.require_mismeasured("merm")
     settings.check_regressors(len(data.x_names))
+    if settings.model in ("logit", "probit"):
+        data.require_binary_outcome(settings.model)
     data = informative_rows(data, settings.effects)
     columns = data.instruments[:, len(excluded) :][:, : len(entries)]
     data = replace(

@@ -6,7 +6,7 @@ from math import comb
 from typing import Any, Literal
 
 from panel_eiv.core.errors import SpecificationError
-from panel_eiv.core.model_data import Effects
+from panel_eiv.core.model_data import Effects, has_firm_effects
 
 ModelName = Literal[
     "linear", "polynomial", "nonlinear", "logit", "probit", "multinomial", "moments"
@@ -80,7 +80,7 @@ class Settings:
         for option in _REQUIRED.get(self.model, ()):
             if not getattr(self, option):
                 raise SpecificationError(f"model='{self.model}' needs the option {option}. Add it.")
-        if self.effects in ("entity", "both") and not self.partials_out:
+        if has_firm_effects(self.effects) and not self.partials_out:
             raise SpecificationError(
                 f"effects='{self.effects}' is valid only for a linear equation with a constant "
                 "error variance and no true_moments: removing firm means does not remove a firm "

@@ -84,8 +84,7 @@ def all_controls(data: ModelData, specification: Specification) -> Array:
     """The formula's controls, then any year dummies."""
     if specification.effects is None:
         return data.w
-    time = data.keys("effects='time'")[1]
-    return np.array([*data.w.T, *(time == year for year in np.unique(time)[1:])], dtype=float).T
+    return np.vstack([data.w.T, data.year_dummies()[0].T]).T
 
 
 def build_curve(

@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from panel_eiv.core.errors import DataError, SpecificationError, counted
+from panel_eiv.core.errors import SpecificationError
 from panel_eiv.core.formula import Variable, parse_formula
-from panel_eiv.core.model_data import Effects, ModelData, model_data
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, model_data
 from panel_eiv.core.panel import Panel
 from panel_eiv.inference.instruments import check_instruments
 
@@ -70,7 +69,7 @@ class Specification:
             f"effects='{self.effects}' is not valid here: removing firm means does not remove a "
             "firm effect from a nonlinear equation. Use effects='time', with controls such as "
             "C(sic). For a linear equation, use phase_gmm or lagged_iv.": (
-                self.effects in ("entity", "both")
+                has_firm_effects(self.effects)
             ),
             "model='nonlinear' takes no effects, since your function holds the intercept. Put "
             "year dummies in the formula, as in C(year).": (
@@ -115,11 +114,8 @@ def read_sample(
     data = model_data(
         formula, source, cluster=cluster, instruments=[*excluded, *required], allow_replicates=True
     )
-    if specification.binary and (other := int(np.sum((data.y != 0) & (data.y != 1)))):
-        raise DataError(
-            f"model='{specification.model}' needs an outcome of 0 or 1, which '{data.y_name}' is "
-            f"not in {counted(other, 'row')}. Recode it, as in I({data.y_name} > 0)."
-        )
+    if specification.binary:
+        data.require_binary_outcome(specification.model)
     return replace(
         data,
         x=data.replicates[0][:, :1],

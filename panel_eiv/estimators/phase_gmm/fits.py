@@ -6,7 +6,7 @@ import numpy as np
 
 from panel_eiv.core.errors import EstimationError
 from panel_eiv.core.hypothesis import HypothesisTest
-from panel_eiv.core.model_data import Effects, ModelData
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.core.result import Estimates, Result
 from panel_eiv.estimators.phase_gmm.combined import Combined
 from panel_eiv.estimators.phase_gmm.correction import (
@@ -71,7 +71,7 @@ def combined_result(
         for name in data.x_names
     )
     notes = [f"The moment-corrected fit, which assumes less, gives {shown}."]
-    if corrected.effects in ("entity", "both") and np.ptp(np.bincount(data.keys("effects")[0])):
+    if has_firm_effects(corrected.effects) and np.ptp(np.bincount(data.keys("effects")[0])):
         notes.append(
             "Firms have unequal numbers of years, so removing their means ties the errors' "
             "variance to the regressor's. That biases this fit a little, but not the corrected one."

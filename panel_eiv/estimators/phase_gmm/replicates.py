@@ -15,11 +15,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_eiv.core.arrays import Array, Codes, group_matrix
+from panel_eiv.core.arrays import Array, Codes, group_matrix, group_sums, renumbered
 from panel_eiv.core.errors import DataError, SpecificationError, counted
 from panel_eiv.core.hypothesis import HypothesisTest, wald
-from panel_eiv.core.model_data import Effects, ModelData
-from panel_eiv.inference.effects import own_clusters
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.inference.partialling import Partialled
 from panel_eiv.inference.regression import independent_columns
 
@@ -47,7 +46,7 @@ def replicated_rows(data: ModelData) -> tuple[ModelData, list[str]]:
             )
     if not single.any():
         return data, []
-    kept = own_clusters(data.take(np.flatnonzero(~single)))
+    kept = data.take(np.flatnonzero(~single)).with_own_clusters()
     lost = data.n_clusters - kept.n_clusters if data.cluster_labels.name else 0
     note = (
         f"Left out {single.sum():,} of {counted(data.nobs, 'row')}"
@@ -84,10 +83,10 @@ class Deviations:
         raw = values
         if effects in ("time", "both"):
             values = raw.copy()
-            year = np.unique(data.keys("effects")[1], return_inverse=True)[1]
+            year = renumbered(data.keys("effects")[1])[0]
             for k in range(values.shape[1]):
                 values[:, k] -= _year_offsets(values[:, k], present[:, k], year)
-        return cls(values, raw, present, data.entity if effects in ("entity", "both") else None)
+        return cls(values, raw, present, data.entity if has_firm_effects(effects) else None)
 
     @cached_property
     def error_covariances(self) -> Array:
@@ -97,12 +96,16 @@ class Deviations:
             return own
         # A cell is a firm's rows with one pattern of replicates; all pairs in a firm contribute.
         cell, first = self._cells()
-        sums, present, firm = _sums(cell, self.values), self.present[first], self.firm[first]
+        sums, present, firm = (
+            group_sums(group_matrix(cell), self.values),
+            self.present[first],
+            self.firm[first],
+        )
         members = group_matrix(firm)
         left, right = (members.T @ members).nonzero()
         pairs = _covariances(sums[left], present[left], sums[right], present[right])
         years = np.bincount(self.firm).astype(float)[:, None, None]
-        return own - (_sums(firm[left], pairs) / years**2)[self.firm]
+        return own - (group_sums(group_matrix(firm[left]), pairs) / years**2)[self.firm]
 
     def noise(self) -> Array:
         """Like the covariances, but positive semidefinite in every row, as weights need."""
@@ -110,7 +113,7 @@ class Deviations:
         values = self.values / np.sqrt(counts * (counts - 1))
         if self.firm is not None:
             years = np.bincount(self.firm)[:, None, None]
-            values = values - (_sums(self.firm, values) / years)[self.firm]
+            values = values - (group_sums(group_matrix(self.firm), values) / years)[self.firm]
         return np.einsum("nar,nbr->nab", values, values)
 
     def agreement(self, part: Partialled) -> HypothesisTest:
@@ -143,10 +146,6 @@ def _covariances(left: Array, left_present: Mask, right: Array, right_present: M
     shared = np.einsum("nar,nbr->nab", left_present, right_present, dtype=float)
     spare = (left_present.sum(axis=2) - 1)[:, :, None] * (right_present.sum(axis=2) - 1)[:, None]
     return np.einsum("nar,nbr->nab", left, right) / np.maximum(spare - 1 + shared, 1)
-
-
-def _sums(codes: Codes, values: Array) -> Array:
-    return (group_matrix(codes) @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
 def _year_offsets(values: Array, present: Mask, year: Codes) -> Array:

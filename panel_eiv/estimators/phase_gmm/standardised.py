@@ -1,6 +1,6 @@
 """The equation in the form that the phase step takes: net of effects, and free of units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def standardise(
     """``corrected`` holds the corrected coefficients, in the order of a result's."""
     count, names = len(data.x_names), [data.y_name, *data.x_names, *data.w_names]
     raw = np.column_stack([data.y, data.x, data.w])
-    net = partial_out(raw, names, replace(data, w=data.w[:, :0], w_names=()), effects)
+    net = partial_out(raw, names, data.without_controls(), effects)
     scale = net.residuals.std(axis=0)
     y, design = net.residuals[:, 0] / scale[0], net.residuals[:, 1:] / scale[1:]
     units, x_units = np.diag(scale[0] / scale[1:]), np.outer(*[scale[1 : count + 1]] * 2)

@@ -9,7 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from panel_eiv.reporting.columns import Z_95, Column
+from panel_eiv.core.hypothesis import Z_95
+from panel_eiv.reporting.columns import Column
 from panel_eiv.reporting.figures.canvas import (
     GREY,
     HOLLOW_POINT,
