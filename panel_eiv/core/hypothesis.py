@@ -45,17 +45,25 @@ class HypothesisTest:
         return f"{self.null}: {figures}{f'. {self.caution}' if self.caution else ''}"
 
 
+def inverse_root(cov: Array, singular: float) -> Array:
+    """L with L cov L' = I. It has no row for a direction with under ``singular`` of the variance.
+
+    The correlation matrix makes that decision independent of units.
+    """
+    scale = np.sqrt(np.maximum(np.diag(cov), 0))
+    if not (np.isfinite(cov).all() and scale.min() > 0):
+        return np.empty((0, len(cov)))
+    spread, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    kept = spread > singular * spread[-1]
+    return (axes[:, kept] / np.sqrt(spread[kept])).T / scale
+
+
 def wald(null: str, gap: Array, cov: Array) -> HypothesisTest:
     """Test that ``gap``, with covariance ``cov``, is zero."""
     if not (np.isfinite(gap).all() and np.isfinite(cov).all()):
         return HypothesisTest.unavailable(null, "The fit has no valid standard errors.")
-    scale = np.sqrt(np.maximum(np.diag(cov), 0))
-    if scale.min() > 0:
-        # The correlation matrix makes the rank decision independent of units.
-        spread, axes = np.linalg.eigh(cov / np.outer(scale, scale))
-        if spread[0] > 1e-12 * spread[-1]:
-            stat = np.sum((axes.T @ (gap / scale)) ** 2 / spread)
-            return HypothesisTest.chi2(null, stat, len(gap), "Wald, chi-square")
+    if len(whiten := inverse_root(cov, 1e-12)) == len(gap):
+        return HypothesisTest.chi2(null, np.sum((whiten @ gap) ** 2), len(gap), "Wald, chi-square")
     return HypothesisTest.unavailable(
         null, "Its covariance is singular: a restriction is redundant, or clusters are too few."
     )

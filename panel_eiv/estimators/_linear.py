@@ -33,9 +33,8 @@ def fit_linear(data: ModelData, effects: Effects) -> LinearFit:
     )
     absorbed = None
     if effects is not None:
-        no_controls = data.without_controls()
         labels = [data.y_name, *names, *data.instrument_names]
-        absorbed = partial_out(columns, labels, no_controls, effects)
+        absorbed = partial_out(columns, labels, data.without_controls(), effects)
         columns = absorbed.residuals
     # Rank checks, linearmodels' included, depend on the units unless the columns are scaled.
     scale = np.sqrt((columns**2).mean(axis=0))

@@ -15,11 +15,10 @@ from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, mode
 from panel_eiv.core.options import estimator
 from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
-from panel_eiv.estimators.phase_gmm.correction import (
+from panel_eiv.inference.correction import (
     ClusterSums,
     NoSignal,
     negative_residual_variance,
-    with_controls,
 )
 from panel_eiv.inference.gmm import cluster_warnings
 from panel_eiv.inference.outliers import outlier_checked
@@ -54,8 +53,9 @@ def eivreg(
     sample.require_mismeasured("eivreg")
     reliabilities, variances = _assumptions(sample.x_names, reliability, error_variance)
     part = partial_model(sample, effects)
-    no_controls = sample.without_controls()
-    squares = partial_out(sample.x, sample.x_names, no_controls, effects).residuals ** 2
+    squares = (
+        partial_out(sample.x, sample.x_names, sample.without_controls(), effects).residuals ** 2
+    )
     error = squares * (1 - reliabilities) + np.outer(_kept_by_effects(sample, effects), variances)
     sums = ClusterSums.of(part, sample.x_names, error[:, :, None] * np.eye(len(variances)))
     squares = part.by_cluster @ squares
@@ -72,7 +72,7 @@ def eivreg(
     result = sample.result(
         "EIV",
         [*sample.x_names, *part.names],
-        *with_controls(part, slopes, influence),
+        *part.with_controls(slopes, influence),
         effects=effects,
         auxiliary=sample.estimates({"residual_variance": implied["residual_variance"]}),
         tests={"identification": identification},
@@ -152,7 +152,7 @@ def _trace(part: Partialled, sums: ClusterSums, squares: Array) -> pd.DataFrame:
         for reliability in sorted(allowed):
             error = sums.error.copy()
             error[:, k, k] = (1 - reliability) * squares[:, k]
-            params, influence = with_controls(part, *replace(sums, error=error).solve())
+            params, influence = part.with_controls(*replace(sums, error=error).solve())
             errors = np.linalg.norm(influence, axis=0)
             shown = controls if len(sums.names) == 1 else [k]
             rows += [(reliability, names[j], params[j], errors[j]) for j in shown]

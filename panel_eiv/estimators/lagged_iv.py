@@ -17,7 +17,7 @@ from panel_eiv.core.options import estimator
 from panel_eiv.core.panel import Panel, lag_positions
 from panel_eiv.core.result import Result
 from panel_eiv.estimators._linear import LinearFit, fit_linear
-from panel_eiv.inference.gmm import cluster_warnings, j_test
+from panel_eiv.inference.gmm import REJECTION_LEVEL, cluster_warnings, j_test
 from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
 from panel_eiv.inference.partialling import Partialled, partial_out, require_full_rank
 
@@ -60,7 +60,7 @@ def lagged_iv(
                 f"Weak instruments: the first-stage F for {term} is {f_stat:.1f}, below "
                 f"{WEAK_FIRST_STAGE}, so the estimate is biased. Try other lags."
             )
-    if overidentification.pval < 0.01:
+    if overidentification.pval < REJECTION_LEVEL:
         warnings.append(
             f"The J test rejects the instruments (p = {overidentification.pval:.2g}), as it would "
             "if the measurement error persists. Use longer lags, or cumd."

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import SpecificationError, listing
@@ -16,6 +17,17 @@ from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.core.result import Estimates, Result
 from panel_eiv.core.terms import split_regime
 
+# What an estimator that assumes classical error and one regime gives for these tests.
+TESTED_ELSEWHERE = {
+    "classical_error": HypothesisTest.unavailable(
+        "The measurement error is classical",
+        "This estimator assumes it. Test it with cumd, or compare the two with difference_test.",
+    ),
+    "no_break": HypothesisTest.unavailable(
+        "The coefficients do not break",
+        "This fit has one set of coefficients. Use break_test.",
+    ),
+}
 _SUP_DRAWS = 20_000
 
 
@@ -125,7 +137,10 @@ def sup_wald_pvalue(largest: float, influences: Sequence[Array], seed: int) -> f
     root = (axes * np.sqrt(np.maximum(spread, 0))) @ axes.T
     draws = np.random.default_rng(seed).standard_normal((_SUP_DRAWS, len(root))) @ root
     maxima = (draws**2).reshape(_SUP_DRAWS, len(influences), -1).sum(axis=2).max(axis=1)
-    return float((1 + np.sum(maxima >= largest)) / (1 + _SUP_DRAWS))
+    simulated = (1 + np.sum(maxima >= largest)) / (1 + _SUP_DRAWS)
+    # The unadjusted and the Bonferroni p-value bound it, and are sharper in the far tail.
+    pointwise = chdtrc(influences[0].shape[1], largest)
+    return float(np.clip(simulated, pointwise, len(influences) * pointwise))
 
 
 def _orthonormal(block: Array) -> Array:

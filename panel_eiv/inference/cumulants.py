@@ -7,16 +7,14 @@ log M. Multiplying by M is a triangular matrix, so dK = dM / M is one triangular
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import comb
 
 from panel_eiv.core.arrays import Array, Codes
+from panel_eiv.inference.monomials import exponents, product_means
 from panel_eiv.inference.partialling import Partialled
-
-_BLOCK_CELLS = 4_000_000
 
 
 class Monomials:
@@ -24,17 +22,12 @@ class Monomials:
 
     def __init__(self, variables: int, order: int) -> None:
         self.variables, self.order = variables, order
-        self.exponents: Codes = np.array(
-            [
-                [factors.count(variable) for variable in range(variables)]
-                for degree in range(order + 1)
-                for factors in combinations_with_replacement(range(variables), degree)
-            ]
-        )
+        self.powers = exponents(variables, order)
+        self.exponents: Codes = np.array(self.powers)
         self.degree: Codes = self.exponents.sum(axis=1)
         self.mixed = (self.exponents > 0).sum(axis=1) > 1
         self.unit: Codes = np.eye(variables, dtype=np.intp)
-        self._position = {tuple(row): k for k, row in enumerate(self.exponents.tolist())}
+        self._position = {power: k for k, power in enumerate(self.powers)}
 
     def __len__(self) -> int:
         return len(self.exponents)
@@ -48,11 +41,6 @@ class Monomials:
     def pairs(self) -> Codes:
         """Variables x variables: the position of each second moment."""
         return self.find(self.unit[:, None] + self.unit)
-
-    @cached_property
-    def lowered(self) -> Codes:
-        """Variables x monomials: the position with that variable's exponent less one, if any."""
-        return self.find(np.maximum(self.exponents - self.unit[:, None], 0))
 
     @cached_property
     def equations(self) -> Codes:
@@ -87,18 +75,6 @@ class Monomials:
         system = np.diag(np.maximum(self.degree, 1)) - self.times(self.degree * cumulants)
         return solve_triangular(system, 1.0 * (self.degree == 0), lower=True, check_finite=False)
 
-    def products(self, values: Array, which: slice = slice(None)) -> Array:
-        """Rows x monomials, for ``values`` of shape rows x variables."""
-        exponents = self.exponents[which]
-        products = np.ones((len(values), len(exponents)), order="F")
-        for column, wanted in zip(values.T, exponents.T, strict=True):
-            power = np.ones(len(values))
-            for exponent in range(1, wanted.max() + 1):
-                power *= column
-                for position in np.flatnonzero(wanted == exponent):
-                    products[:, position] *= power
-        return products
-
 
 @cache
 def monomials(variables: int, order: int) -> Monomials:
@@ -120,29 +96,11 @@ class SampleMoments:
         return np.asarray(np.linalg.qr(self.influence, mode="r"))
 
 
-def residual_scale(part: Partialled) -> Array:
-    return np.sqrt(np.mean(part.residuals**2, axis=0))
-
-
 def sample_moments(part: Partialled, order: int, scale: Array | None = None) -> SampleMoments:
     """Moments that divide by the number of rows. ``scale`` defaults to the standard deviations."""
-    scale = residual_scale(part) if scale is None else scale
+    scale = part.scale if scale is None else scale
     basis = monomials(len(scale), order)
-    standard = part.residuals / scale
-    rows, (clusters, controls, _) = len(standard), part.scores.shape
-    sums, with_controls = np.empty((clusters, len(basis))), np.empty((controls, len(basis)))
-    width = max(1, _BLOCK_CELLS // rows)
-    for first in range(0, len(basis), width):
-        block = slice(first, first + width)
-        products = np.ascontiguousarray(basis.products(standard, block))
-        sums[:, block] = part.by_cluster @ products / rows
-        with_controls[:, block] = part.control_means(products)
-    values = sums.sum(axis=0)
-    influence = sums
-    influence -= np.outer(sums[:, 0], values)
-    for variable, lowered in enumerate(basis.lowered):
-        slopes = with_controls[:, lowered] * basis.exponents[:, variable] / scale[variable]
-        influence -= part.scores[:, :, variable] @ slopes
+    values, influence = product_means(part, scale, basis.powers)
     values[basis.degree < 2] = basis.degree[basis.degree < 2] == 0
     influence[:, basis.degree < 2] = 0
     return SampleMoments(basis, scale, values, influence)

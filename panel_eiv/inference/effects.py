@@ -12,6 +12,8 @@ from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered
 from panel_eiv.core.errors import EstimationError, counted
 from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 
+_UNEVEN_DEMEANING = 0.01
+
 
 class FixedEffects:
     """The effects of one sample. ``years`` counts the year dummies; ``entity`` is None without
@@ -44,6 +46,13 @@ class FixedEffects:
         if self.entity is None:
             return values
         return values - (self.by_firm @ values / self.sizes[:, None]).take(self.entity, axis=0)
+
+    def year_dummies(self, rows: slice) -> Array:
+        """Some rows of the firm-demeaned dummies."""
+        if not self.years:
+            return np.empty((len(self.cluster[rows]), 0))
+        dummies = np.eye(self.years).take(self.period[rows], axis=0)
+        return dummies if self.entity is None else dummies - self.shares[self.entity[rows]]
 
     def year_sums(self, values: Array) -> Array:
         """The firm-demeaned dummies' cross-product with ``values``."""
@@ -104,3 +113,22 @@ def informative_rows(data: ModelData, effects: Effects) -> ModelData:
     note = f"Left out {counted(int(single.sum()), 'firm')} with a single year."
     kept = data.take(np.flatnonzero(~single)).with_own_clusters()
     return replace(kept, notes=(*data.notes, note))
+
+
+def unbalanced_demeaning(
+    data: ModelData, effects: Effects, order: int
+) -> tuple[list[str], list[str]]:
+    """Warnings and notes. Demeaning T years scales all of a firm's variances by about 1 - 1/T."""
+    if not has_firm_effects(effects) or order == 3 or data.entity is None:
+        return [], []
+    years = np.bincount(data.entity)[data.entity]
+    if years.min() == years.max():
+        return [], []
+    factor = 1 - 1 / years
+    message = (
+        f"Firms have {years.min()} to {years.max()} years, and removing their means shrinks the "
+        "variances of short-lived firms most, which disturbs moment conditions above order 3. "
+        "Compare with cumulants of order 3, or keep firms with similar numbers of years."
+    )
+    severe = factor.var() > _UNEVEN_DEMEANING * factor.mean() ** 2
+    return ([message], []) if severe else ([], [message])

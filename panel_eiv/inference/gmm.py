@@ -8,9 +8,10 @@ import numpy as np
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError, counted
-from panel_eiv.core.hypothesis import HypothesisTest, wald
+from panel_eiv.core.hypothesis import HypothesisTest, inverse_root, wald
 
 OVERIDENTIFICATION_NULL = "The overidentifying restrictions hold"
+REJECTION_LEVEL = 0.01  # for a test that sets off a warning
 FEW_CLUSTERS = 50
 _SINGULAR = 1e-13
 
@@ -23,12 +24,8 @@ def whitener(moment_influence: Array) -> Array:
             f"Too few clusters: {counted(clusters, 'cluster')} cannot weight "
             f"{counted(moments, 'moment condition')}. Use fewer moments, or finer clusters."
         )
-    cov = moment_influence.T @ moment_influence
-    scale = np.sqrt(np.diag(cov))
-    if np.isfinite(cov).all() and scale.min() > 0:
-        spread, axes = np.linalg.eigh(cov / np.outer(scale, scale))
-        if spread[0] > _SINGULAR * spread[-1]:
-            return (axes / np.sqrt(spread)).T / scale
+    if len(whiten := inverse_root(moment_influence.T @ moment_influence, _SINGULAR)) == moments:
+        return whiten
     raise EstimationError(
         "The moment conditions are collinear on this sample, so they cannot be weighted. Use a "
         "lower order, and look for extreme outliers or a regressor with only a few values."

@@ -6,15 +6,18 @@ within its cluster.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
 from panel_eiv.core.arrays import Array, group_matrix
-from panel_eiv.core.errors import EstimationError, SpecificationError, counted
+from panel_eiv.core.errors import EstimationError, SpecificationError, counted, listing
 from panel_eiv.core.formula import INTERCEPT
 from panel_eiv.core.model_data import Effects, ModelData
 from panel_eiv.inference.effects import FixedEffects
+from panel_eiv.inference.regression import first_dependent, independent_in, spreads_of
 
 _COLLINEAR = 1e-10
 
@@ -38,6 +41,11 @@ class Partialled:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    @cached_property
+    def scale(self) -> Array:
+        """The residuals' standard deviations."""
+        return spreads_of(self.residuals)
+
     def mean_influence(self, values: Array, slopes: Sequence[Array | None]) -> Array:
         """Each cluster's influence on the column means of ``values``, functions of the residuals.
 
@@ -52,6 +60,10 @@ class Partialled:
                 influence -= self.scores[:, :, variable] @ self.control_means(slope)
         return influence
 
+    def all_controls(self, rows: slice) -> Array:
+        """Some rows of the controls and the year dummies, net of their firm means."""
+        return np.hstack([self.controls[rows], self.effects.year_dummies(rows)])
+
     def control_means(self, values: Array) -> Array:
         """mean(z * values) for each control and year dummy z, net of its firm mean."""
         by_year = self.effects.year_sums(values)
@@ -62,6 +74,11 @@ class Partialled:
         weights = np.concatenate([[1.0], -beta])
         own = self.scores[:, : len(self.names)] @ weights
         return self.coefficients @ weights, own - beta_influence @ self.coefficients[:, 1:].T
+
+    def with_controls(self, beta: Array, beta_influence: Array) -> tuple[Array, Array]:
+        """The slopes, then the coefficients in ``names``, and the influence on both."""
+        controls, influence = self.control_estimates(beta, beta_influence)
+        return np.concatenate([beta, controls]), np.hstack([beta_influence, influence])
 
 
 def partial_model(data: ModelData, effects: Effects) -> Partialled:
@@ -129,14 +146,24 @@ def require_full_rank(
             f"Too few observations: {counted(len(columns), 'row')} for "
             f"{counted(controls, 'control')}. Use more data or fewer controls."
         )
-    left = columns.T @ columns
-    for k, name in enumerate(names):
-        if left[k, k] <= floor[k]:
-            others = "the effects" if effects else "the intercept"
-            remedy = "Remove it" if k < controls else "Remove the control that repeats it"
-            raise EstimationError(
-                f"'{name}' is collinear with {others}{' and the controls' if k else ''}: it has "
-                f"no variation of its own. {remedy}, or check that the column varies."
-            )
-        if k < controls:
-            left = left - np.outer(left[k], left[k]) / left[k, k]
+    k = first_dependent(independent_in(columns.T @ columns, floor, controls), len(names))
+    if k is not None:
+        others = "the effects" if effects else "the intercept"
+        remedy = "Remove it" if k < controls else "Remove the control that repeats it"
+        raise EstimationError(
+            f"'{names[k]}' is collinear with {others}{' and the controls' if k else ''}: it has "
+            f"no variation of its own. {remedy}, or check that the column varies."
+        )
+
+
+def require_distinct(part: Partialled, names: Sequence[str]) -> None:
+    """Refuse variables whose residuals are exactly related."""
+    products = part.residuals.T @ part.residuals
+    scale = np.sqrt(np.diag(products))
+    spread, axes = np.linalg.eigh(products / np.outer(scale, scale))
+    if spread[0] < _COLLINEAR:
+        raise EstimationError(
+            f"{listing(compress(names, np.abs(axes[:, 0]) > 1e-4))} are collinear, given the "
+            "controls, which leaves no room for measurement error. Remove the variable that "
+            "repeats the others."
+        )

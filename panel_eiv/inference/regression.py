@@ -1,5 +1,7 @@
 """Linear least squares with influence values, and preparing its columns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -13,15 +15,26 @@ def independent_columns(columns: Array) -> list[int]:
     return independent_in(columns.T @ columns)
 
 
-def independent_in(gram: Array) -> list[int]:
-    """The same, from the columns' cross-product."""
-    left = gram
-    floor, kept = _COLLINEAR * np.diag(left), []
-    for k in range(len(left)):
+def independent_in(
+    gram: Array, floor: Array | None = None, leading: int | None = None
+) -> list[int]:
+    """The same, from the columns' cross-product. A sum of squares below ``floor`` is zero.
+
+    With ``leading``, only so many of the first columns count as spanning the later ones.
+    """
+    left, kept = gram, []
+    floor = _COLLINEAR * np.diag(gram) if floor is None else floor
+    for k in range(len(gram)):
         if left[k, k] > floor[k]:
             kept.append(k)
-            left = left - np.outer(left[k], left[k]) / left[k, k]
+            if leading is None or k < leading:
+                left = left - np.outer(left[k], left[k]) / left[k, k]
     return kept
+
+
+def first_dependent(kept: Sequence[int], columns: int) -> int | None:
+    """The first column that is not among the independent ones."""
+    return min(set(range(columns)) - set(kept), default=None)
 
 
 def standardised(values: Array) -> Array:
@@ -35,13 +48,11 @@ def spreads_of(centred: Array) -> Array:
     return np.sqrt(np.einsum("i...,i...->...", centred, centred) / len(centred))
 
 
-def regress(
-    y: Array, design: Array, by_cluster: sparse.csc_array, cumulants: int = 0
-) -> tuple[Array, Array]:
-    """Least squares and its influence values. ``cumulants`` zeros follow the coefficients."""
+def regress(y: Array, design: Array, by_cluster: sparse.csc_array) -> tuple[Array, Array]:
+    """Least squares and its influence values."""
     scale = np.linalg.norm(design, axis=0)
     root = np.linalg.inv(np.linalg.qr(design, mode="r") / scale) / scale[:, None]
     coefficients = root @ (root.T @ (design.T @ y))
     residual = y - design @ coefficients
     influence = (by_cluster @ sparse.diags_array(residual) @ design) @ root @ root.T
-    return np.concatenate([coefficients, np.zeros(cumulants)]), influence
+    return coefficients, influence

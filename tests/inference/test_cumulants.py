@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 import panel_eiv as pe
+from panel_eiv.core import arrays
 from panel_eiv.core.model_data import model_data
 from panel_eiv.inference import cumulants
 from panel_eiv.inference.identification import identification_test, identification_warnings
+from panel_eiv.inference.monomials import products
 from panel_eiv.inference.partialling import partial_model
 
 
@@ -21,7 +23,7 @@ def test_every_cumulant_of_a_poisson_variable_is_its_mean():
 def test_cumulants_invert_and_differentiate():
     basis = cumulants.monomials(3, 5)
     rng = np.random.default_rng(0)
-    moments = basis.products(rng.gamma(2, size=(50, 3)) / 2).mean(axis=0)
+    moments = products(rng.gamma(2, size=(50, 3)) / 2, basis.powers).mean(axis=0)
     values, derivative = basis.cumulants(moments)
     np.testing.assert_allclose(basis.moments(values), moments)
     step = 1e-6 * rng.standard_normal(len(basis)) * (basis.degree > 0)
@@ -29,10 +31,10 @@ def test_cumulants_invert_and_differentiate():
     np.testing.assert_allclose(derivative @ step, numerical, atol=1e-11)
 
 
-def test_blocks_of_moments_change_nothing(monkeypatch):
+def test_blocks_of_rows_change_nothing(monkeypatch):
     part = partialled("inv ~ me(q) + cf", pe.simulate("igmm-panel", firms=50), "both")
     whole = cumulants.sample_moments(part, 5)
-    monkeypatch.setattr(cumulants, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(arrays, "_BLOCK_ROWS", 7)
     np.testing.assert_allclose(cumulants.sample_moments(part, 5).influence, whole.influence)
 
 

@@ -114,13 +114,12 @@ def _result(
     search: Search, cov_type: str, resamples: Bootstrap | None, profile: Profile, seed: int
 ) -> Result:
     fit, sample, paper = search.chosen, search.chosen.sample, cov_type == "paper"
-    influence, warnings = (
-        np.full((sample.firms, fit.model.size), np.nan),
-        [diagnostics.failure(fit)],
-    )
     if fit.converged:
         influence = fit.influence(np.eye(fit.model.size), paper=False)
         warnings = diagnostics.doubts(fit, np.linalg.norm(influence, axis=0))
+    else:
+        influence = np.full((sample.firms, fit.model.size), np.nan)
+        warnings = [diagnostics.failure(fit)]
     if fit.converged and paper:
         influence = fit.influence(np.eye(fit.model.size), paper=True)
     cov = resamples.cov if resamples else influence.T @ influence

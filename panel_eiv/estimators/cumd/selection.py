@@ -10,11 +10,11 @@ from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.estimators.cumd.fit import Fit
 from panel_eiv.estimators.cumd.model import Model
 from panel_eiv.estimators.cumd.specification import identified, unidentified_error
+from panel_eiv.inference.comparison import sup_wald_pvalue
 
 ORDERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2), (1, 2), (2, 1))
 NO_BREAK = "The slopes do not break"
 _ROUNDS = 6
-_SIMULATIONS = 20_000
 
 
 def bic(fit: Fit, correction: float) -> float:
@@ -72,10 +72,7 @@ class Search:
             self._model = eligible[0].model
 
     def break_test(self, cov: Array, paper: bool, seed: int) -> HypothesisTest:
-        """The Wald test. After a search, its reference is the largest statistic over all dates.
-
-        The dates' estimates are jointly normal, with the covariance of their influence values.
-        """
+        """The Wald test. After a search, its reference is the largest over all dates."""
         if not self._model.breaks:
             return HypothesisTest.unavailable(NO_BREAK, "The model has no break; set breaks.")
         jumps = _jumps(self._model)
@@ -83,14 +80,9 @@ class Search:
         if not self.searched_date or test.reason:
             return test
         fits = [self.fits[model] for model in self._dates() if model in self.fits]
-        bases = [np.linalg.qr(fit.influence(jumps, paper))[0] for fit in fits if fit.converged]
-        root = np.linalg.qr(np.hstack(bases), mode="r")
-        draws = np.random.default_rng(seed).standard_normal((_SIMULATIONS, len(root))) @ root
-        largest = np.sum(draws.reshape(_SIMULATIONS, len(bases), -1) ** 2, axis=2).max(axis=1)
-        simulated = (1 + np.sum(largest >= test.stat)) / (1 + _SIMULATIONS)
-        # The unadjusted and the Bonferroni p-value bound it, and are sharper in the far tail.
-        pval = float(np.clip(simulated, test.pval, min(1.0, len(fits) * test.pval)))
-        return replace(test, pval=pval, method=f"Wald, against the largest of {len(bases)} dates")
+        gaps = [fit.influence(jumps, paper) for fit in fits if fit.converged]
+        method = f"Wald, against the largest of {len(gaps)} dates"
+        return replace(test, pval=sup_wald_pvalue(test.stat, gaps, seed), method=method)
 
 
 def _jumps(model: Model) -> Array:

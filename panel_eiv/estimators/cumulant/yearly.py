@@ -76,8 +76,7 @@ def _cross_sections(data: ModelData, effects: Effects) -> Iterator[tuple[int, Mo
     if has_firm_effects(effects):
         variables = np.column_stack([data.y, data.x, data.w])
         names = (data.y_name, *data.x_names, *data.w_names)
-        bare = data.without_controls()
-        net = partial_out(variables, names, bare, effects).residuals
+        net = partial_out(variables, names, data.without_controls(), effects).residuals
         y, x, w = np.split(net, [1, 1 + len(data.x_names)], axis=1)
         data = replace(data, y=y[:, 0], x=x, w=w)
     time = data.keys("by_period")[1]

@@ -8,14 +8,10 @@ from scipy.special import chdtri
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import listing
-from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
+from panel_eiv.core.model_data import ModelData
 from panel_eiv.estimators.higher_moments.equation import Fit
-from panel_eiv.inference.cumulants import residual_scale
-from panel_eiv.inference.outliers import DOMINANT_SHARE, dominant_cluster
-from panel_eiv.inference.partialling import Partialled
-
-REJECTION_LEVEL = 0.01
-_UNEVEN_DEMEANING = 0.01
+from panel_eiv.inference.gmm import REJECTION_LEVEL
+from panel_eiv.inference.outliers import dominant_cluster
 
 
 def fit_warnings(fit: Fit, data: ModelData) -> list[str]:
@@ -59,20 +55,6 @@ def inadmissible(fit: Fit, data: ModelData, margin: float = 0.0) -> list[str]:
     ]
 
 
-def extreme_cluster(part: Partialled, data: ModelData) -> list[str]:
-    """A fit can pass through a far outlier, whose influence value is then deceptively small."""
-    cubes = part.by_cluster @ np.abs(part.residuals / residual_scale(part)) ** 3
-    shares = (cubes / cubes.sum(axis=0)).max(axis=0)
-    if shares.max() <= DOMINANT_SHARE:
-        return []
-    name = (data.y_name, *data.x_names)[shares.argmax()]
-    return [
-        f"One {data.cluster_labels.name or 'row'} holds {shares.max():.0%} of the third absolute "
-        f"moment of {name}, so the fit rests on it, whatever the standard errors say. Check the "
-        f"most extreme values of {name}, and refit without them."
-    ]
-
-
 def minima_frame(minima: Array, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(minima, columns=[*names, "objective"])
 
@@ -89,22 +71,3 @@ def rival_minima(minima: Array, names: Sequence[str]) -> list[str]:
         "close, which the standard errors do not reflect. See details['minima'], and compare "
         "with cumulants of order 3."
     ]
-
-
-def unbalanced_demeaning(
-    data: ModelData, effects: Effects, order: int
-) -> tuple[list[str], list[str]]:
-    """Warnings and notes. Demeaning T years scales all of a firm's variances by about 1 - 1/T."""
-    if not has_firm_effects(effects) or order == 3 or data.entity is None:
-        return [], []
-    years = np.bincount(data.entity)[data.entity]
-    if years.min() == years.max():
-        return [], []
-    factor = 1 - 1 / years
-    message = (
-        f"Firms have {years.min()} to {years.max()} years, and removing their means shrinks the "
-        "variances of short-lived firms most, which disturbs moment conditions above order 3. "
-        "Compare with cumulants of order 3, or keep firms with similar numbers of years."
-    )
-    severe = factor.var() > _UNEVEN_DEMEANING * factor.mean() ** 2
-    return ([message], []) if severe else ([], [message])

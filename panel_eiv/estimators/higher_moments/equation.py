@@ -8,11 +8,10 @@ from itertools import compress
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.core.errors import EstimationError, listing
+from panel_eiv.core.errors import EstimationError
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.core.model_data import Effects, ModelData
-from panel_eiv.inference.cumulants import residual_scale
-from panel_eiv.inference.partialling import Partialled, partial_model
+from panel_eiv.inference.partialling import Partialled, partial_model, require_distinct
 
 
 @dataclass(frozen=True)
@@ -71,22 +70,15 @@ class Fit:
 def partial_checked(data: ModelData, effects: Effects) -> Partialled:
     """Partial out the controls, and refuse residuals that are exactly related."""
     part = partial_model(data, effects)
-    standard = part.residuals / residual_scale(part)
-    spread, axes = np.linalg.eigh(standard.T @ standard / data.nobs)
-    if spread[0] < 1e-10:
-        names = np.array([data.y_name, *data.x_names])[np.abs(axes[:, 0]) > 1e-4]
-        raise EstimationError(
-            f"{listing(names)} are collinear, given the controls, which leaves no room for "
-            "measurement error. Remove the variable that repeats the others."
-        )
+    require_distinct(part, (data.y_name, *data.x_names))
     return part
 
 
 def complete(data: ModelData, effects: Effects, part: Partialled, slopes: Slopes) -> Fit:
     beta = slopes.beta
-    controls = Linearised(*part.control_estimates(beta.values, beta.influence))
     signal, noise = slopes.variances or _split_variances(part, beta)
-    pieces = (beta, controls, _signal_shares(data, effects, part, signal, noise))
+    coefficients = Linearised(*part.with_controls(beta.values, beta.influence))
+    pieces = (coefficients, _signal_shares(data, effects, part, signal, noise))
     return Fit(
         names=(*data.x_names, *part.names, "rho2", *(f"tau2[{name}]" for name in data.x_names)),
         estimates=Linearised(

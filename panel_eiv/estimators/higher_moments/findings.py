@@ -12,20 +12,12 @@ from panel_eiv.core.result import Estimates, Result
 from panel_eiv.estimators.higher_moments import diagnostics
 from panel_eiv.estimators.higher_moments.equation import Fit, Solver, complete
 from panel_eiv.estimators.higher_moments.resampling import Resampling, resample_fit
+from panel_eiv.inference.comparison import TESTED_ELSEWHERE
+from panel_eiv.inference.effects import unbalanced_demeaning
 from panel_eiv.inference.gmm import cluster_warnings
 from panel_eiv.inference.identification import identification_test, identification_warnings
+from panel_eiv.inference.outliers import extreme_cluster
 from panel_eiv.inference.partialling import Partialled
-
-_NOT_TESTED = {
-    "classical_error": HypothesisTest.unavailable(
-        "The measurement error is classical",
-        "This estimator assumes it. Test it with cumd, or compare the two with difference_test.",
-    ),
-    "no_break": HypothesisTest.unavailable(
-        "The coefficients do not break",
-        "This fit has one set of coefficients. Use break_test.",
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -53,7 +45,7 @@ def examine(
         "effects": part.warnings,
         "clusters": cluster_warnings(data.n_clusters, slopes.moments),
         "identification": identification_warnings(identification),
-        "outlier": diagnostics.extreme_cluster(part, data),
+        "outlier": extreme_cluster(part, data),
     }
     notes, details = slopes.notes, {}
     if slopes.minima is not None:
@@ -89,7 +81,7 @@ def to_result(
             warnings += drawn.warnings
             notes += drawn.notes
         warnings += diagnostics.fit_warnings(fit, data)
-    unbalanced = diagnostics.unbalanced_demeaning(data, effects, order)
+    unbalanced = unbalanced_demeaning(data, effects, order)
     own, shares = slice(-1 - len(data.x_names)), slice(-1 - len(data.x_names), None)
     result = data.result(
         estimator,
@@ -103,7 +95,7 @@ def to_result(
         converged=fit.failure is None,
         warnings=(*warnings, *unbalanced[0]),
         notes=(*notes, *unbalanced[1]),
-        tests={**fit.tests, "identification": findings.identification, **_NOT_TESTED},
+        tests={**fit.tests, "identification": findings.identification, **TESTED_ELSEWHERE},
         auxiliary=Estimates.from_arrays(
             fit.names[shares],
             values[shares],

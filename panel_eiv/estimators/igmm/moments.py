@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.inference.cumulants import monomials
+from panel_eiv.inference.monomials import products
 from panel_eiv.inference.partialling import Partialled
 
 Complex = NDArray[np.complex128]
@@ -46,7 +47,7 @@ class CharacteristicMoments:
         unit = basis.unit
         self._pairs = basis.pairs
         self._triples = basis.find((unit[self.first] + unit[self.second])[:, None] + unit)
-        self._products = basis.products(self.standard)
+        self._products = products(self.standard, basis.powers)
         self._rough_products = self._products.astype(np.float32)
 
     def evaluate(self, direction: Array, frequencies: Array, rough: bool = False) -> Evaluation:
@@ -64,13 +65,12 @@ class CharacteristicMoments:
 
     def _transform(self, direction: Array, frequencies: Array, rough: bool) -> Complex:
         """Frequencies x monomials: the mean of each product times exp(i v d'(y, x))."""
-        products: NDArray[Any] = self._rough_products if rough else self._products
-        index = (self.standard @ direction).astype(products.dtype, copy=False)
-        column = frequencies.astype(products.dtype)[:, None]
-        total = np.zeros((len(frequencies), products.shape[1]), np.complex128)
-        size = max(1, _CHUNK_CELLS // len(frequencies))
-        for first in range(0, len(index), size):
-            angles, block = column * index[first : first + size], products[first : first + size]
+        terms: NDArray[Any] = self._rough_products if rough else self._products
+        index = (self.standard @ direction).astype(terms.dtype, copy=False)
+        column = frequencies.astype(terms.dtype)[:, None]
+        total = np.zeros((len(frequencies), terms.shape[1]), np.complex128)
+        for rows in row_blocks(len(index), max(1, _CHUNK_CELLS // len(frequencies))):
+            angles, block = column * index[rows], terms[rows]
             total.real += np.cos(angles) @ block
             total.imag += np.sin(angles) @ block
         total /= len(index)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from panel_eiv.core.hypothesis import Z_95
 from panel_eiv.estimators.igmm.moments import CharacteristicMoments
-from panel_eiv.inference.cumulants import residual_scale
 from panel_eiv.inference.partialling import Partialled
 
 _FREQUENCIES = np.linspace(0.125, 1.25, 10)
@@ -22,7 +21,7 @@ def nonnormality(part: Partialled, names: Sequence[str]) -> pd.DataFrame:
     Its real part responds to kurtosis and its imaginary part to skewness. Both are zero if the
     true regressor is normal or the slope is zero.
     """
-    moments = CharacteristicMoments(part, residual_scale(part))
+    moments = CharacteristicMoments(part, part.scale)
     tables = []
     for k, name in enumerate(names):
         axis = np.eye(1 + len(names))[1 + k]

@@ -22,7 +22,6 @@ from panel_eiv.estimators.higher_moments.search import (
     spread_starts,
 )
 from panel_eiv.estimators.igmm.moments import CharacteristicMoments, Complex
-from panel_eiv.inference.cumulants import residual_scale
 from panel_eiv.inference.gmm import OVERIDENTIFICATION_NULL, sensitivity
 from panel_eiv.inference.least_squares import Minimum, descend
 from panel_eiv.inference.partialling import Partialled
@@ -103,7 +102,7 @@ class Objective:
 
 
 def solve_igmm(part: Partialled, rule: GridRule, starts: int) -> Slopes:
-    moments = CharacteristicMoments(part, residual_scale(part))
+    moments = CharacteristicMoments(part, part.scale)
     naive = least_squares_slopes(moments.cov)
     first = Objective(moments, _usable_grid(moments, rule, naive)[0], naive).polish(naive).params
     grid, notes = _usable_grid(moments, rule, first)

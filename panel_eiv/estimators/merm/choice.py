@@ -12,7 +12,7 @@ from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError
 from panel_eiv.estimators.merm.rows import Residual, Slope
 from panel_eiv.estimators.merm.variables import Variables
-from panel_eiv.inference.regression import independent_columns
+from panel_eiv.inference.regression import first_dependent, independent_columns
 
 _NEWTON_STEPS = 35
 
@@ -126,9 +126,10 @@ class Multinomial:
             [np.hstack([np.kron(p, own), gap]) for p, gap in zip(places, self.gaps, strict=True)]
         )
         stacked = design.reshape(-1, len(self.names))
-        if redundant := set(range(len(self.names))) - set(independent_columns(stacked)):
+        redundant = first_dependent(independent_columns(stacked), len(self.names))
+        if redundant is not None:
             raise EstimationError(
-                f"The attribute '{self.names[min(redundant)]}' is collinear with the other terms, "
+                f"The attribute '{self.names[redundant]}' is collinear with the other terms, "
                 "or is the same for every alternative. Remove it."
             )
         theta = np.zeros(len(self.names))

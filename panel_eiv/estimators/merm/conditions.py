@@ -6,7 +6,7 @@ from math import comb, prod
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.estimators.merm.series import Exponent, exponents
+from panel_eiv.inference.monomials import Exponent, exponents
 
 
 def instrumented(
@@ -24,16 +24,6 @@ def instrumented(
             z_power = tuple(own * (j == k) for j in range(len(replicate)))
             chosen += [power + z_power for power in exponents(variables, room)]
     return sorted(chosen, key=sum)
-
-
-def monomials(values: Array, powers: Sequence[Exponent]) -> Array:
-    """Rows x monomials of the columns of ``values``."""
-    result = np.ones((len(values), len(powers)), order="F")
-    for column, exponent in zip(result.T, powers, strict=True):
-        for variable, power in enumerate(exponent):
-            for _ in range(power):
-                column *= values[:, variable]
-    return result
 
 
 def taylor_shifts(powers: Sequence[Exponent], variables: int, order: int) -> Array:

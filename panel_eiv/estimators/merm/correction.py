@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.estimators.merm.series import Exponent, Series, exponents, space
+from panel_eiv.estimators.merm.series import Series, space
+from panel_eiv.inference.monomials import Exponent, exponents
 
 
 @dataclass(frozen=True)

@@ -1,53 +1,20 @@
 """A user's own regression function or moments, as checked text or as a Python function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.core.errors import EstimationError, SpecificationError, counted, suggest
-from panel_eiv.core.expression import parse_expression
+from panel_eiv.core.errors import EstimationError, SpecificationError, counted
+from panel_eiv.core.user_function import Function, Scope, compiled, require_own_names
 from panel_eiv.estimators.merm.correction import ErrorLaw
 from panel_eiv.estimators.merm.rows import Basis, Residual, RowMoments, Slope
 from panel_eiv.estimators.merm.series import Series, expand, slope_in
 from panel_eiv.estimators.merm.solver import Problem, solve
 from panel_eiv.estimators.merm.variables import Variables
 from panel_eiv.inference.least_squares import minimise
-from panel_eiv.inference.regression import independent_columns, regress
-
-Function = str | Callable[..., Any]
-
-
-class _Names(dict[str, Any]):
-    """What a function may read. It records what was read."""
-
-    def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
-        super().__init__(values)
-        self.read = read
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self:
-            raise SpecificationError(
-                f"The function uses '{name}', which is not in the formula, the instruments or "
-                f"start. {suggest(name, self)}"
-            )
-        self.read.add(name)
-        return super().__getitem__(name)
-
-
-def _compiled(function: Function) -> Callable[[_Names], Any]:
-    if callable(function):
-        return function
-    expression = parse_expression(function)
-    return lambda names: expression.apply(names.__getitem__, _refuse_lag)
-
-
-def _refuse_lag(values: Any, years: int) -> NoReturn:
-    raise SpecificationError(
-        "lag() and diff() cannot stand inside a MERM function. Put them in the formula or the "
-        "instruments, and name them here in backticks, as in `lag(cf)`."
-    )
+from panel_eiv.inference.regression import first_dependent, independent_columns, regress
 
 
 class _UserModel:
@@ -63,18 +30,15 @@ class _UserModel:
         self.columns = {data.y_name: data.y}
         self.columns |= dict(zip(data.control_names, data.controls.T, strict=True))
         self.columns |= dict(zip(data.instrument_names, data.instruments.T, strict=True))
-        if clashes := set(start) & {*self.columns, *data.x_names}:
-            raise SpecificationError(
-                f"'{min(clashes)}' names both a parameter and a column. Rename it in start."
-            )
-        self.wanted = {name: _compiled(function) for name, function in averages.items()}
+        require_own_names(start, [*self.columns, *data.x_names])
+        self.wanted = {name: compiled(function) for name, function in averages.items()}
         self.read: set[str] = set()
 
     def averages(self, x: list[Any], theta: Array) -> dict[str, Any]:
         names = self._names(x, theta, tangents=False)
         return {name: self._series(f(names), names) for name, f in self.wanted.items()}
 
-    def _names(self, x: list[Any], theta: Array, tangents: bool = True) -> _Names:
+    def _names(self, x: list[Any], theta: Array, tangents: bool = True) -> Scope:
         count = len(self.start)
         x = [variable.with_parameters(count * tangents) for variable in x]
         within, size = x[0].space, len(x[0].space.exponents)
@@ -82,13 +46,11 @@ class _UserModel:
             Series(within, {0: theta[k]} | ({(k + 1) * size: 1.0} if tangents else {}))
             for k in range(count)
         ]
-        # Copies, since a function may change its arguments in place.
-        columns = {name: column.copy() for name, column in self.columns.items()}
         named = zip([*self.data.x_names, *self.names[:count]], [*x, *parameters], strict=True)
-        return _Names(columns | dict(named), self.read)
+        return Scope(self.columns | dict(named), self.read)
 
-    def _series(self, value: Any, names: _Names) -> Any:
-        series = dict(names)[self.data.x_names[0]].lift(value)
+    def _series(self, value: Any, names: Scope) -> Any:
+        series = names.data[self.data.x_names[0]].lift(value)
         first = series.terms[0]
         plain = isinstance(first, np.ndarray | np.number | float | int)
         if not plain or np.shape(first) not in ((), self.data.y.shape):
@@ -101,7 +63,7 @@ class _UserModel:
     def _residual(self, series: Series) -> Residual:
         return Residual(series, [Slope(series.tangent(k), k) for k in range(len(self.start))])
 
-    def _check_start(self, function: Callable[[_Names], list[Any]]) -> int:
+    def _check_start(self, function: Callable[[Scope], list[Any]]) -> int:
         """Try the function at the starting values, and count what it returns."""
         data = self.data
         values = function(self._names(expand(data.x, data.x.std(axis=0), 1), self.start))
@@ -132,7 +94,7 @@ class Nonlinear(_UserModel):
         order: int,
     ) -> None:
         super().__init__(data, start, averages)
-        self.function = _compiled(function)
+        self.function = compiled(function)
         self._check_start(lambda names: [self._series(self.function(names), names)])
         if data.y_name in self.read:
             raise SpecificationError(
@@ -172,9 +134,11 @@ class Nonlinear(_UserModel):
 
         end = minimise(linearised, np.concatenate([self.start, np.zeros(self.added.shape[1])]))
         residual, design = linearised(end.params)
-        idle = set(range(len(self.names))) - set(independent_columns(design))
-        if idle or not end.converged:
-            cause = f"'{self.names[min(idle)]}' has no effect of its own" if idle else "it stalled"
+        idle = first_dependent(independent_columns(design), len(self.names))
+        if idle is not None or not end.converged:
+            cause = (
+                "it stalled" if idle is None else f"'{self.names[idle]}' has no effect of its own"
+            )
             raise EstimationError(
                 f"Least squares, which gives MERM its start, failed: {cause}. Try other values in "
                 "start, or simplify the function."
@@ -196,7 +160,7 @@ class OwnMoments(_UserModel):
         if callable(moments):
             self.function = moments
         else:
-            parts = [_compiled(text) for text in moments]
+            parts = [compiled(text) for text in moments]
             self.function = lambda names: [part(names) for part in parts]
         variables = len(data.x_names)
         constant = Basis(data.x, [(0,) * variables], variables, None)
@@ -211,7 +175,7 @@ class OwnMoments(_UserModel):
         solution = solve(problem, self.start, starts=1, cue=False, regularised=True)
         return solution.best.params, solution.influence * (1 if solution.best.converged else np.nan)
 
-    def _moments(self, names: _Names) -> list[Any]:
+    def _moments(self, names: Scope) -> list[Any]:
         values = self.function(names)
         if not isinstance(values, list | tuple):
             raise SpecificationError("The function in moments must return a list, one per moment.")

@@ -10,8 +10,8 @@ from panel_eiv.core.errors import listing
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.core.model_data import ModelData
 from panel_eiv.core.result import Estimates
-from panel_eiv.estimators.higher_moments import diagnostics as shared
 from panel_eiv.estimators.merm.equation import Equation
+from panel_eiv.inference.gmm import REJECTION_LEVEL
 from panel_eiv.inference.identification import (
     IDENTIFICATION_LEVEL,
     IDENTIFICATION_NULL,
@@ -20,17 +20,6 @@ from panel_eiv.inference.identification import (
 )
 from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
 from panel_eiv.inference.regression import regress
-
-INAPPLICABLE_TESTS = {
-    "classical_error": HypothesisTest.unavailable(
-        "The measurement error is classical",
-        "MERM assumes how the error behaves. Test it with cumd, or compare the two fits with "
-        "difference_test.",
-    ),
-    "no_break": HypothesisTest.unavailable(
-        "There is no structural break", "MERM fits one regime. Use break_test."
-    ),
-}
 
 
 def identification(
@@ -77,7 +66,7 @@ def _no_effect(equation: Equation) -> list[str]:
 
 
 def rejection(test: HypothesisTest) -> list[str]:
-    if not test.pval <= shared.REJECTION_LEVEL:
+    if not test.pval <= REJECTION_LEVEL:
         return []
     return [
         f"The overidentifying restrictions are rejected (p = {test.pval:.2g}), so the estimates "

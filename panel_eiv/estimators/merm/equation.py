@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.core.errors import EstimationError, listing
+from panel_eiv.core.errors import EstimationError
 from panel_eiv.core.model_data import ModelData
-from panel_eiv.estimators.higher_moments.diagnostics import extreme_cluster, unbalanced_demeaning
 from panel_eiv.estimators.merm.choice import Binary, Multinomial
 from panel_eiv.estimators.merm.custom import Nonlinear, OwnMoments
 from panel_eiv.estimators.merm.linear import LinearMoments
@@ -20,7 +19,9 @@ from panel_eiv.estimators.merm.sample import Sample
 from panel_eiv.estimators.merm.settings import Settings
 from panel_eiv.estimators.merm.solver import Moments
 from panel_eiv.estimators.merm.variables import Variables
-from panel_eiv.inference.partialling import Partialled, partial_out
+from panel_eiv.inference.effects import unbalanced_demeaning
+from panel_eiv.inference.outliers import extreme_cluster
+from panel_eiv.inference.partialling import Partialled, partial_out, require_distinct
 from panel_eiv.inference.regression import regress
 
 
@@ -100,23 +101,17 @@ def _require_variation(data: ModelData) -> None:
 
 def _partial(data: ModelData, settings: Settings) -> Partialled:
     """Also the check, for every model, that no variable repeats the others."""
-    names = np.array([data.y_name, *data.x_names, *data.instrument_names])
+    names = [data.y_name, *data.x_names, *data.instrument_names]
     values = np.column_stack([data.y, data.x, data.instruments])
-    partialled = partial_out(values, names.tolist(), data, settings.effects)
-    spread, axes = np.linalg.eigh(np.corrcoef(partialled.residuals, rowvar=False))
-    if spread[0] < 1e-10:
-        raise EstimationError(
-            f"{listing(names[np.abs(axes[:, 0]) > 1e-4])} are collinear, given the controls. "
-            "Remove the variable that repeats the others."
-        )
+    partialled = partial_out(values, names, data, settings.effects)
+    require_distinct(partialled, names)
     return partialled
 
 
 def _outliers(partialled: Partialled | None, data: ModelData, order: int) -> tuple[str, ...]:
     if partialled is None or order == 1:
         return ()
-    names = (*data.x_names, *data.instrument_names)
-    return tuple(extreme_cluster(partialled, replace(data, x_names=names)))
+    return tuple(extreme_cluster(partialled, data))
 
 
 def _leading(partialled: Partialled, count: int) -> Partialled:
@@ -159,9 +154,7 @@ def _linear(sample: Sample, settings: Settings) -> Equation:
     slopes, slope_influence = regress(y, x, partialled.by_cluster)
 
     def coefficients(theta: Array, influence: Array) -> tuple[Array, Array]:
-        beta, beta_influence = theta[:count] * units, influence[:, :count] * units
-        controls, control_influence = equation.control_estimates(beta, beta_influence)
-        return np.concatenate([beta, controls]), np.hstack([beta_influence, control_influence])
+        return equation.with_controls(theta[:count] * units, influence[:, :count] * units)
 
     def averages(x: list[Any], theta: Array) -> dict[str, Any]:
         if len(theta) == count:

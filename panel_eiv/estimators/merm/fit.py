@@ -21,6 +21,7 @@ from panel_eiv.estimators.merm.implied import (
 from panel_eiv.estimators.merm.sample import Sample
 from panel_eiv.estimators.merm.settings import Settings
 from panel_eiv.estimators.merm.solver import Problem, Solution, solve
+from panel_eiv.inference.comparison import TESTED_ELSEWHERE
 from panel_eiv.inference.gmm import cluster_warnings
 from panel_eiv.inference.outliers import dominant_cluster
 from panel_eiv.inference.regression import standardised
@@ -91,7 +92,7 @@ class _Fit:
             "objective": best.objective,
             "converged": best.converged,
             "tests": {"overidentification": solution.overidentification, "identification": test}
-            | diagnostics.INAPPLICABLE_TESTS,
+            | TESTED_ELSEWHERE,
         }
         if not best.converged:
             return fields | {"warnings": [_NOT_CONVERGED, *warnings]}

@@ -10,8 +10,9 @@ from scipy import sparse
 from panel_eiv.core.arrays import Array
 from panel_eiv.estimators.merm.correction import ErrorLaw
 from panel_eiv.estimators.merm.equation import Equation
-from panel_eiv.estimators.merm.series import Series, expand, exponents
+from panel_eiv.estimators.merm.series import Series, expand
 from panel_eiv.estimators.merm.solver import Problem, Solution
+from panel_eiv.inference.monomials import exponents
 
 _STEP = 1e-6  # standard errors
 

@@ -15,13 +15,12 @@ from math import comb
 import numpy as np
 
 from panel_eiv.core.arrays import Array
-from panel_eiv.estimators.merm.conditions import instrumented, monomials, taylor_shifts
+from panel_eiv.estimators.merm.conditions import instrumented, taylor_shifts
 from panel_eiv.estimators.merm.correction import Correction
-from panel_eiv.estimators.merm.series import Exponent, divisors, exponents
+from panel_eiv.estimators.merm.series import divisors
+from panel_eiv.inference.monomials import Exponent, exponents, product_means, products
 from panel_eiv.inference.partialling import Partialled
 from panel_eiv.inference.regression import independent_columns
-
-_COLUMNS_AT_ONCE = 8
 
 
 class LinearMoments:
@@ -34,17 +33,19 @@ class LinearMoments:
         self, partialled: Partialled, variables: int, replicate: Sequence[bool], order: int
     ) -> None:
         self.variables = variables
-        self.scale = partialled.residuals.std(axis=0)
-        values = np.roll(partialled.residuals / self.scale, -1, axis=1)  # x, instruments, y
+        self.scale = partialled.scale
         if replicate:
             basis = instrumented(variables, replicate, order, order - 1)
-            kept = independent_columns(monomials(values, basis))
+            kept = independent_columns(
+                products(partialled.residuals[:, 1:] / self.scale[1:], basis)
+            )
             conditions = [(*basis[k], 0) for k in kept[1:]]
         else:
             conditions = list(exponents(variables + 1, order - 1)[1:])
         self.size = len(conditions)
         self.powers, self.coefficients = _polynomials(conditions, variables)
-        self.means, self.mean_influence = _monomial_means(partialled, values, self.powers)
+        outcome_first = [(power[-1], *power[:-1]) for power in self.powers]  # as in the residuals
+        self.means, self.mean_influence = product_means(partialled, self.scale, outcome_first)
         self._expansions: dict[int, Array] = {}
 
     def start(self, slopes: Array) -> Array:
@@ -90,20 +91,3 @@ def _polynomials(conditions: list[Exponent], variables: int) -> tuple[list[Expon
     for parameter, moment, exponent, value in entries:
         coefficients[parameter, moment, powers.index(exponent)] = value
     return powers, coefficients
-
-
-def _monomial_means(
-    partialled: Partialled, values: Array, powers: list[Exponent]
-) -> tuple[Array, Array]:
-    scale = partialled.residuals.std(axis=0)
-    means, influence = [], []
-    for first in range(0, len(powers), _COLUMNS_AT_ONCE):
-        batch = np.array(powers[first : first + _COLUMNS_AT_ONCE])
-        slopes = []
-        for variable, unit in enumerate(np.roll(np.eye(len(scale), dtype=int), 1, axis=0)):
-            lowered = monomials(values, np.maximum(batch - unit, 0).tolist())
-            slopes.append(lowered * (batch @ unit / scale[variable]))
-        columns = monomials(values, batch.tolist())
-        means.append(columns.mean(axis=0))
-        influence.append(partialled.mean_influence(columns, slopes))
-    return np.concatenate(means), np.hstack(influence)

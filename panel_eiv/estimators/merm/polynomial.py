@@ -8,8 +8,9 @@ import numpy as np
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError
 from panel_eiv.estimators.merm.rows import Basis, Residual, Slope
-from panel_eiv.estimators.merm.series import exponents, slope_in
+from panel_eiv.estimators.merm.series import slope_in
 from panel_eiv.estimators.merm.variables import Variables
+from panel_eiv.inference.monomials import exponents
 from panel_eiv.inference.regression import independent_columns, regress, standardised
 
 
@@ -68,7 +69,8 @@ class Polynomial:
 
     def naive(self, x: Array) -> tuple[Array, Array]:
         design = np.column_stack([*self._terms(list(x.T)), self.data.controls])
-        return regress(self.data.y, design, self.data.by_cluster, len(self.bases) - 1)
+        coefficients, influence = regress(self.data.y, design, self.data.by_cluster)
+        return np.pad(coefficients, (0, len(self.bases) - 1)), influence
 
     def _terms(self, x: list[Any]) -> list[Any]:
         return [variable**power for variable in x for power in range(1, self.degree + 1)]

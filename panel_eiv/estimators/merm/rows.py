@@ -8,13 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array, Codes
-from panel_eiv.estimators.merm.conditions import monomials, taylor_shifts
+from panel_eiv.core.arrays import Array, Codes, row_blocks
+from panel_eiv.estimators.merm.conditions import taylor_shifts
 from panel_eiv.estimators.merm.correction import Correction
-from panel_eiv.estimators.merm.series import Exponent, Series, expand, exponents
+from panel_eiv.estimators.merm.series import Series, expand
+from panel_eiv.inference.monomials import Exponent, exponents, products
 from panel_eiv.inference.regression import independent_columns
-
-_BLOCK = 4096  # rows at once, which bounds the memory and keeps the work in cache
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Basis:
         self, values: Array, powers: Sequence[Exponent], variables: int, controls: Array | None
     ) -> None:
         self.powers, self.variables = powers, variables
-        self.columns = monomials(values, powers)
+        self.columns = products(values, powers)
         if controls is not None:
             self.columns = np.hstack([self.columns, controls])
             self.columns[:, len(powers) :] -= controls.mean(axis=0)
@@ -138,8 +137,7 @@ def _add_means(table: Array, slope: Slope, layers: Array | None, basis: Array) -
     for row, k in zip(values, present, strict=True):
         row[:] = slope.series.terms[k]
     total: Any = 0.0
-    for start in range(0, len(basis), _BLOCK):
-        rows = slice(start, start + _BLOCK)
+    for rows in row_blocks(len(basis)):
         left = values[None, :, None, rows]
         if layers is not None:
             left = left * layers[:, None, None, rows]

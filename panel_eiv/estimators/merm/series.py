@@ -7,7 +7,7 @@ the fourth, and no code is generated.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations_with_replacement, product
+from itertools import product
 from math import pi, sqrt
 from typing import Any, NoReturn
 
@@ -17,18 +17,7 @@ from scipy import special
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import SpecificationError
-
-Exponent = tuple[int, ...]
-
-
-@cache
-def exponents(variables: int, order: int) -> tuple[Exponent, ...]:
-    """Every monomial up to ``order``, by rising degree, so that a lower order's list leads."""
-    return tuple(
-        tuple(chosen.count(variable) for variable in range(variables))
-        for degree in range(order + 1)
-        for chosen in combinations_with_replacement(range(variables), degree)
-    )
+from panel_eiv.inference.monomials import Exponent, exponents
 
 
 def divisors(exponent: Exponent) -> list[tuple[Exponent, Exponent]]:

@@ -9,10 +9,10 @@ from panel_eiv.core.arrays import Array
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
+from panel_eiv.inference.gmm import REJECTION_LEVEL
 from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
 
 INDEPENDENCE_NULL = "The first-stage residual's variance does not depend on the prediction"
-LEVEL = 0.01
 _BINS = 5
 _CLEARLY = 2.58  # standard errors
 
@@ -69,7 +69,7 @@ def check_independence(stage: FirstStage, curve: Curve, needed: bool, findings: 
     else:
         test = wald(INDEPENDENCE_NULL, np.diff(variances), gaps.T @ gaps)
     findings.tests["independence"] = test
-    if test.pval < LEVEL:
+    if test.pval < REJECTION_LEVEL:
         findings.warnings.append(
             f"The first-stage residual's variance changes {variances.max() / variances.min():.2g}"
             f"-fold with the prediction (p = {test.pval:.2g}). Unless only the measurement error's "
@@ -79,7 +79,7 @@ def check_independence(stage: FirstStage, curve: Curve, needed: bool, findings: 
 
 
 def rejection(test: HypothesisTest) -> list[str]:
-    if not test.pval < LEVEL:
+    if not test.pval < REJECTION_LEVEL:
         return []
     return [
         f"The J test rejects (p = {test.pval:.2g}), so the estimates may be biased: the equation's "

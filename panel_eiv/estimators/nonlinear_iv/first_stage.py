@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, solve_triangular
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.inference.identification import IDENTIFICATION_NULL
 from panel_eiv.inference.regression import independent_in, standardised
@@ -15,7 +15,6 @@ from panel_eiv.inference.regression import independent_in, standardised
 _ENDS = (0.01, 0.99)  # splines are linear beyond these quantiles
 _COARSE, _FINE = (0.25, 0.5, 0.75), (0.1, 0.375, 0.625, 0.9)
 _FEWEST_VALUES = 12  # for a variable to get a spline
-_BLOCK_ROWS = 8192
 _ROWS_PER_TERM = 25
 _MOST_PRODUCTS = 21
 
@@ -90,8 +89,8 @@ def independent_basis(blocks: list[Array]) -> Array:
 def _cross_product(columns: list[Array]) -> Array:
     """A few rows at a time: stacking a large sample's columns costs more than the algebra."""
     gram = np.zeros((len(columns), len(columns)))
-    for start in range(0, len(columns[0]), _BLOCK_ROWS):
-        block = np.array([column[start : start + _BLOCK_ROWS] for column in columns])
+    for rows in row_blocks(len(columns[0])):
+        block = np.array([column[rows] for column in columns])
         gram += block @ block.T
     return gram
 

@@ -21,7 +21,7 @@ from panel_eiv.estimators.nonlinear_iv.specification import (
     read_sample,
 )
 from panel_eiv.inference.partialling import partial_out
-from panel_eiv.inference.regression import independent_columns
+from panel_eiv.inference.regression import first_dependent, independent_columns
 
 
 @estimator
@@ -87,8 +87,8 @@ def _require_distinct(data: ModelData, effects: Effects) -> None:
         )
     values = np.column_stack([data.instruments, data.x, data.y])
     net = partial_out(values, names, data, effects).residuals
-    if repeated := sorted(set(range(len(names))) - set(independent_columns(net))):
+    if (repeated := first_dependent(independent_columns(net), len(names))) is not None:
         raise EstimationError(
-            f"'{names[repeated[0]]}' is an exact combination of {listing(names[: repeated[0]])} "
+            f"'{names[repeated]}' is an exact combination of {listing(names[:repeated])} "
             "and the controls. An instrument must differ from the other variables: remove it."
         )

@@ -1,22 +1,15 @@
 """The two residuals, e1 = y - m(z) and e2 = v e1 - d(z), whose means given z are zero."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage, orthonormal
 from panel_eiv.estimators.nonlinear_iv.means import Means
 
 STEP = 1e-3  # for derivatives in z
-_BLOCK = 4096
-
-
-def blocks(rows: int) -> Iterator[slice]:
-    """Work goes block by block, so that memory does not grow with rows x nodes."""
-    return (slice(start, start + _BLOCK) for start in range(0, rows, _BLOCK))
 
 
 def hermite_functions(t: Array, degree: int) -> Array:
@@ -61,7 +54,7 @@ class Moments:
     def evaluate(self, model: Means, params: Array) -> tuple[Array, Array]:
         """The moments and their Jacobian."""
         total = np.zeros((len(params) + 1, self.first.shape[1] + self.second.shape[1]))
-        for rows in blocks(len(self.y)):
+        for rows in row_blocks(len(self.y)):
             means, slopes = model.linearise(params, self.stage.fitted[rows], rows)
             one, two = np.concatenate([means[:, None], slopes], axis=1) * -1
             one[0] += self.y[rows]
@@ -95,7 +88,9 @@ class Moments:
 
     def _means(self, model: Means, params: Array, shift: float) -> Array:
         z = self.stage.fitted
-        return np.hstack([model.values(params, z[rows] + shift, rows) for rows in blocks(len(z))])
+        return np.hstack(
+            [model.values(params, z[rows] + shift, rows) for rows in row_blocks(len(z))]
+        )
 
     def _errors(self, means: Array) -> Array:
         first = self.y - means[0]

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.core.errors import EstimationError
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
@@ -20,7 +20,6 @@ from panel_eiv.estimators.nonlinear_iv.moments import (
     STEP,
     Moments,
     Residuals,
-    blocks,
     hermite_functions,
 )
 from panel_eiv.estimators.nonlinear_iv.polynomial import (
@@ -75,7 +74,7 @@ class ResidualFit:
         """E g'(x*), which is the mean of m'(z)."""
         z, slopes = stage.fitted, self.residuals.slopes[0]
         response = np.zeros(len(self.params))
-        for rows in blocks(len(z)):
+        for rows in row_blocks(len(z)):
             for sign in (1, -1):
                 change = self.model.linearise(self.params, z[rows] + sign * STEP, rows)[1][0]
                 response += sign * change.sum(axis=1) / (2 * STEP * len(z))

@@ -1,8 +1,8 @@
 """The options that describe the equation, and the rows and columns that it reads."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
@@ -10,11 +10,11 @@ from panel_eiv.core.errors import SpecificationError
 from panel_eiv.core.formula import Variable, parse_formula
 from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, model_data
 from panel_eiv.core.panel import Panel
+from panel_eiv.core.user_function import Function
 from panel_eiv.inference.instruments import check_instruments
 
 ModelName = Literal["linear", "polynomial", "nonlinear", "logit", "probit"]
 Method = Literal["residual", "paper", "naive"]
-Function = str | Callable[..., Any]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError, SpecificationError
-from panel_eiv.core.hypothesis import HypothesisTest
+from panel_eiv.core.hypothesis import HypothesisTest, inverse_root
 from panel_eiv.estimators.phase_gmm.equations import Equations
 from panel_eiv.inference.gmm import OVERIDENTIFICATION_NULL, sensitivity
 from panel_eiv.inference.least_squares import minimise
@@ -78,15 +78,12 @@ def _resample(equations: Equations, theta: Array, draws: int, seed: int) -> Arra
 
 def _whitener(cov: Array) -> Array:
     """Combinations of equations that do not vary across resamples are left out."""
-    scale = np.sqrt(np.diag(cov))
-    if not scale.min() > 0:
+    if not len(whiten := inverse_root(cov, _SINGULAR)):
         raise EstimationError(
             "The phase equations do not vary across resamples, so they cannot be weighted. Use "
             "method='corrected'."
         )
-    spread, axes = np.linalg.eigh(cov / np.outer(scale, scale))
-    kept = spread > _SINGULAR * spread[-1]
-    return (axes[:, kept] / np.sqrt(spread[kept])).T / scale
+    return whiten
 
 
 def _j_test(objective: float, df: int, centred: bool) -> HypothesisTest:

@@ -9,20 +9,18 @@ from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.core.result import Estimates, Result
 from panel_eiv.estimators.phase_gmm.combined import Combined
-from panel_eiv.estimators.phase_gmm.correction import (
+from panel_eiv.estimators.phase_gmm.replicates import Deviations
+from panel_eiv.estimators.phase_gmm.standardised import Standardised
+from panel_eiv.inference.correction import (
     ClusterSums,
     NoSignal,
     Terms,
     negative_residual_variance,
-    with_controls,
 )
-from panel_eiv.estimators.phase_gmm.replicates import Deviations
-from panel_eiv.estimators.phase_gmm.standardised import Standardised
-from panel_eiv.inference.gmm import cluster_warnings
+from panel_eiv.inference.gmm import REJECTION_LEVEL, cluster_warnings
 from panel_eiv.inference.partialling import partial_model
 
 _J_LEVEL = 0.05  # the test is conservative, and a violation biases the fit badly
-_AGREEMENT_LEVEL = 0.01
 _WILD_SHARE = 0.95
 
 
@@ -45,7 +43,7 @@ def corrected_result(data: ModelData, effects: Effects, deviations: Deviations) 
     return data.result(
         "Moment-corrected",
         [*data.x_names, *part.names],
-        *with_controls(part, slopes, influence),
+        *part.with_controls(slopes, influence),
         effects=effects,
         auxiliary=data.estimates(variances),
         tests={"identification": identification, "replicates_agree": agreement},
@@ -136,7 +134,7 @@ def _require_gaps(sums: ClusterSums) -> None:
 
 
 def _disagreement(test: HypothesisTest) -> list[str]:
-    if not test.pval < _AGREEMENT_LEVEL:
+    if not test.pval < REJECTION_LEVEL:
         return []
     return [
         f"The replicates differ in origin or scale, or an error is related to the outcome (p = "

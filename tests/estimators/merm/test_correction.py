@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from panel_eiv.estimators.merm.correction import ErrorLaw
-from panel_eiv.estimators.merm.series import exponents
+from panel_eiv.inference.monomials import exponents
 
 
 def test_gamma_follows_the_papers_recursion():

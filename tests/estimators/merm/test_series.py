@@ -5,7 +5,8 @@ import pytest
 from scipy import special
 
 from panel_eiv.core.errors import SpecificationError
-from panel_eiv.estimators.merm.series import Series, expand, exponents, space
+from panel_eiv.estimators.merm.series import Series, expand, space
+from panel_eiv.inference.monomials import exponents
 
 sympy = pytest.importorskip("sympy")
 X = sympy.Symbol("x")

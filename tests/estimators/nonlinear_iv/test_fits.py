@@ -6,7 +6,7 @@ import pytest
 
 import panel_eiv as pe
 from benchmarks.validation.nonlinear_iv import change_of_units
-from panel_eiv.estimators.nonlinear_iv import moments
+from panel_eiv.core import arrays
 from panel_eiv.simulation import find_design
 
 PANEL = "inv ~ me(q) + cf"
@@ -146,7 +146,7 @@ def test_units_change_only_the_parametrisation():
 def test_row_order_blocks_and_controls_units_change_nothing(model, monkeypatch):
     frame = pe.simulate("nonlinear-iv-panel", firms=200, model=model).frame
     before = fit(frame, PANEL, model=model, cluster="firm")
-    monkeypatch.setattr(moments, "_BLOCK", 300)
+    monkeypatch.setattr(arrays, "_BLOCK_ROWS", 300)
     moved = frame.iloc[::-1].assign(cf=lambda f: 1e4 * f["cf"] + 1e6, z=lambda f: 5 - f["z"] / 100)
     after, slopes = fit(moved, PANEL, model=model, cluster="firm"), ["q", "cf"]
     np.testing.assert_allclose(after.params[slopes] * [1, 1e4], before.params[slopes], rtol=1e-6)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, group_sums
 from panel_eiv.core.errors import EstimationError, listing
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.inference.identification import IDENTIFICATION_NULL
@@ -37,14 +37,10 @@ class ClusterSums:
     @classmethod
     def of(cls, part: Partialled, names: Sequence[str], error: Array) -> "ClusterSums":
         """``error`` holds each row's C_j."""
-
-        def summed(values: Array) -> Array:
-            sums = part.by_cluster @ values.reshape(len(values), -1)
-            return sums.reshape(-1, *values.shape[1:])
-
-        values = part.residuals
-        products = summed(values[:, :, None] * values[:, None, :])
-        return cls(names, part.by_cluster @ np.ones(len(values)), products, summed(error))
+        values, by_cluster = part.residuals, part.by_cluster
+        products = group_sums(by_cluster, values[:, :, None] * values[:, None, :])
+        sizes = by_cluster @ np.ones(len(values))
+        return cls(names, sizes, products, group_sums(by_cluster, error))
 
     @property
     def signal(self) -> Array:
@@ -121,12 +117,6 @@ class NoSignal(EstimationError):
 def _ratio(top: Array, bottom: Array) -> tuple[float, Array]:
     value = top.sum() / bottom.sum()
     return value, (top - value * bottom) / bottom.sum()
-
-
-def with_controls(part: Partialled, slopes: Array, influence: Array) -> tuple[Array, Array]:
-    """The slopes, then the intercept and the controls' coefficients."""
-    controls, control_influence = part.control_estimates(slopes, influence)
-    return np.concatenate([slopes, controls]), np.hstack([influence, control_influence])
 
 
 def negative_residual_variance(terms: Terms, remedy: str) -> list[str]:
