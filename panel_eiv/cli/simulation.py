@@ -90,8 +90,9 @@ def montecarlo(
     sources = [file_sha256(path) for path in (file, result) if path]
     key = digest([design, sorted(given.items()), estimator, seed, sources, code_digest()])[:10]
     folder = out or Path("reports", "montecarlo", f"{design}-{key}")
+    named = design != CALIBRATED  # by name, the summary can state the design's parameters
     outcome = simulation.montecarlo(
-        chosen,
+        design if named else chosen,
         estimators=estimator or None,
         replications=replications,
         seed=seed,
@@ -99,6 +100,7 @@ def montecarlo(
         scheduler=scheduler,
         checkpoint=folder / f"replications-{key}.jsonl",
         progress=True,
+        **given if named else {},
     )
     write_montecarlo(outcome, folder)
     typer.echo(outcome.summary)

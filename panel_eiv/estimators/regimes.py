@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from annotated_types import MinLen
 
 from panel_eiv.core.errors import (
     DataError,
@@ -33,6 +34,7 @@ from panel_eiv.inference.comparison import (
 )
 
 Fitter = Callable[[Panel], Result]
+Breaks = Annotated[list[int], MinLen(1)] | Literal["search"]
 Terms = str | Sequence[str] | None
 
 _TRIMMED_SHARE = 0.15
@@ -80,13 +82,13 @@ def break_test(
 def fit_regimes(
     function: Callable[..., Result],
     formula: str,
-    panel: Panel,
+    data: Panel | pd.DataFrame,
     breaks: Sequence[int] | Literal["search"],
     /,
     **options: Any,
 ) -> Result:
     """One Result with each regime's coefficients, and the test of no break."""
-    fit = partial(function, formula, **options)
+    fit, panel = partial(function, formula, **options), Rows(data).require_panel("A break")
     if not isinstance(breaks, str):
         spans = _spans(panel, breaks)
         fits = _fit_spans(fit, panel, spans)
@@ -208,7 +210,9 @@ def _joined(fits: Sequence[Result], spans: Sequence[Span], no_break: HypothesisT
     def dated(remarks: Callable[[Result], Sequence[str]]) -> tuple[str, ...]:
         return tuple(f"{a}-{b}: {remark}" for fit, (a, b) in regimes for remark in remarks(fit))
 
-    tests = {name: test for name, test in fits[0].tests.items() if test.reason is not None}
+    # A test that applies to no regime is listed once.
+    made = {name for fit in fits for name, test in fit.tests.items() if test.reason is None}
+    tests = {name: test for name, test in fits[0].tests.items() if name not in made}
     for fit, span in regimes:
         tests |= {regime_term(k, span): t for k, t in fit.tests.items() if k not in tests}
     return replace(

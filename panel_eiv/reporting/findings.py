@@ -36,6 +36,7 @@ _HYPOTHESES = {
     "no_break": "The hypothesis of no break is",
     "constancy": "Constancy of the slopes from year to year is",
 }
+_UNCORRECTED = ("OLS", "FE", "Naive")
 _MOST_P_VALUES = 2
 
 
@@ -162,7 +163,7 @@ def _size(study: Study, entries: Sequence[Entry], base: str) -> str:
 
 
 def _uncorrected(entries: Sequence[Entry]) -> str:
-    names = [e.label for e in entries if e.result and e.result.estimator in ("OLS", "FE")]
+    names = [e.label for e in entries if e.result and e.result.estimator in _UNCORRECTED]
     verb = "does" if len(names) == 1 else "do"
     return f"{joined(names)} {verb} not correct for measurement error." if names else ""
 

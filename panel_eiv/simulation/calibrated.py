@@ -1,6 +1,7 @@
 """A design that resembles the user's own panel, with the fitted slopes as its truth."""
 
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,14 +10,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from panel_eiv.core.arrays import Array, Codes
-from panel_eiv.core.errors import DataError, PanelEIVWarning, SpecificationError, counted
+from panel_eiv.core.errors import (
+    DataError,
+    EstimationError,
+    PanelEIVWarning,
+    SpecificationError,
+    counted,
+)
 from panel_eiv.core.model_data import model_data
 from panel_eiv.core.options import Count, check_options
 from panel_eiv.core.panel import Panel, Rows
 from panel_eiv.core.result import Result
 from panel_eiv.core.terms import split_regime
 from panel_eiv.core.threads import single_threaded
-from panel_eiv.covariance import Moments, fit_moments
+from panel_eiv.covariance import Moments
+from panel_eiv.estimators.cumd.sample import make_sample
 from panel_eiv.simulation.design import Design
 from panel_eiv.simulation.fitted_system import FittedSystem
 from panel_eiv.simulation.shocks import ShockPools
@@ -90,12 +98,10 @@ def _fitted_data(
     data, years = model_data(result.formula, panel, keep_incomplete=True), system.years
     data = data.take(np.flatnonzero(np.isin(data.keys("A calibrated design")[1], years)))
     if data.nobs == result.nobs and (data.y_name, *data.x_names, *data.w_names) == system.variables:
-        firm, year = data.keys("A calibrated design")
-        values = np.full((firm.max() + 1, len(system.variables), len(years)), np.nan)
-        values[firm, :, year - years[0]] = np.column_stack([data.y, data.x, data.w])
-        moments = fit_moments(values.reshape(len(values), -1), result.options["omega"])
-        if _gap(moments.cov, sample_cov) < 1e-6:
-            return values, moments
+        with suppress(DataError, EstimationError):
+            sample = make_sample(data.with_own_clusters(), result.options["omega"])
+            if sample.years == years and _gap(sample.moments.cov, sample_cov) < 1e-6:
+                return sample.values.reshape(sample.firms, -1, len(years)), sample.moments
     raise DataError(
         f"This is not the panel that was fitted, which had {counted(result.nobs, 'row')} in "
         f"{years[0]}-{years[-1]}: its rows or values differ. Pass the panel given to cumd()."

@@ -12,10 +12,10 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import toeplitz
 
 from panel_eiv.core.arrays import Array, Codes
 from panel_eiv.core.terms import split_regime
+from panel_eiv.simulation.arma import arma_filter
 
 _LEAST_SHARE = 0.01  # of a shock's typical variance
 _MOST_CORRELATION = 0.9  # between x* and its error's shock
@@ -69,12 +69,7 @@ class FittedSystem:
         return np.diag(self.cov).reshape(len(self.variables), -1)
 
     def _filter(self, process: str) -> Array:
-        years = len(self.years)
-        ar, ma = (
-            toeplitz(np.r_[1, sign * np.array(terms), np.zeros(years)][:years], np.zeros(years))
-            for sign, terms in zip((-1, 1), self.arma(process), strict=True)
-        )
-        return np.linalg.solve(ar, ma)
+        return arma_filter(len(self.years), *self.arma(process))
 
     def _slopes(self) -> Array:
         slopes = np.zeros((len(self.variables) - 1, len(self.years)))

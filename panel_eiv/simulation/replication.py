@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from annotated_types import MinLen
 
 from panel_eiv.core.errors import PanelEIVError, PanelEIVWarning, SpecificationError, suggest
 from panel_eiv.core.formula import parse_formula
 from panel_eiv.core.options import check_options, option_names
-from panel_eiv.core.panel import Panel, Rows
+from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
 from panel_eiv.estimators import registry
-from panel_eiv.estimators.regimes import fit_regimes
+from panel_eiv.estimators.regimes import Breaks, fit_regimes
 from panel_eiv.simulation.design import Design
 
 Estimators = str | Sequence[str] | Mapping[str, Mapping[str, Any]] | None
@@ -91,11 +90,11 @@ def _by_regime(
     formula: str,
     data: Panel | pd.DataFrame,
     *,
-    breaks: Annotated[list[int], MinLen(1)] | Literal["search"],
+    breaks: Breaks,
     **options: Any,
 ) -> Result:
     """As in a study, an estimator with no breaks of its own is fitted on each regime."""
-    return fit_regimes(method, formula, Rows(data).require_panel("breaks"), breaks, **options)
+    return fit_regimes(method, formula, data, breaks, **options)
 
 
 def draw(design: Design, seed: int, replication: int) -> Panel | pd.DataFrame:

@@ -4,17 +4,16 @@ import inspect
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import pandas as pd
-from annotated_types import MinLen
 
 from panel_eiv.core.errors import PanelEIVError, PanelEIVWarning, SpecificationError
 from panel_eiv.core.formula import columns_by_kind, parse_formula, parse_variable
 from panel_eiv.core.options import RUNTIME_OPTIONS, option_names, read_options
-from panel_eiv.core.panel import Panel, Rows
+from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
-from panel_eiv.estimators.regimes import fit_regimes
+from panel_eiv.estimators.regimes import Breaks, fit_regimes
 from panel_eiv.estimators.registry import find_estimator
 
 # The estimators that a study or `fit` runs when it names none.
@@ -28,7 +27,7 @@ DEFAULT_ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 
-def regime_options(*, breaks: Annotated[list[int], MinLen(1)] | Literal["search"]) -> None:
+def regime_options(*, breaks: Breaks) -> None:
     """The option that any estimator without breaks of its own gains from fit_regimes."""
 
 
@@ -37,7 +36,7 @@ class FitRequest:
     estimator: str
     formula: str
     options: Mapping[str, Any]
-    breaks: list[int] | Literal["search"] | None = None
+    breaks: Breaks | None = None
 
     def columns(self) -> tuple[list[str], list[str]]:
         """The data columns that the fit reads as numbers, and those that may hold text."""
@@ -54,7 +53,6 @@ class FitRequest:
         with warnings.catch_warnings(action="ignore", category=PanelEIVWarning):
             if self.breaks is None:
                 return function(self.formula, panel, **self.options)
-            panel = Rows(panel).require_panel("A break")
             return fit_regimes(function, self.formula, panel, self.breaks, **self.options)
 
     def attempt(self, panel: Panel | pd.DataFrame) -> Result | str:

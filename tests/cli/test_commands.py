@@ -117,6 +117,7 @@ def test_montecarlo_writes_a_table_and_a_figure(cli):
         list(expected["bias"]), nan_ok=True
     )
     assert Path("mc/figure.png").read_bytes().startswith(b"\x89PNG")
+    assert "firms = 100" in Path("mc/summary.txt").read_text()
 
 
 def test_a_design_is_calibrated_from_saved_files(cli):

@@ -64,3 +64,13 @@ def test_regimes_keep_bootstrap_standard_errors(classical_panel):
     joined = fit_regimes(pe.cumulant, FORMULA, panel, [2004], **options)
     alone = pe.cumulant(FORMULA, panel.between(2001, 2003), **options)
     np.testing.assert_allclose(joined.std_errors.iloc[:3], alone.std_errors)
+
+
+def test_a_test_that_one_regime_lacks_is_kept_for_the_other(classical_panel):
+    def by_length(formula, panel):
+        return pe.cumulant(formula, panel, order=3 if len(panel.periods) == 2 else 4)
+
+    tests = fit_regimes(by_length, FORMULA, classical_panel(), [2003]).tests
+    assert "exactly identified" in tests["overidentification[2001-2002]"].reason
+    assert tests["overidentification[2003-2006]"].df == 2
+    assert tests["classical_error"].reason

@@ -12,11 +12,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pandas as pd
 from annotated_types import Ge, Gt, Le
-from scipy.linalg import toeplitz
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.options import Count
 from panel_eiv.core.panel import Panel
+from panel_eiv.simulation.arma import arma_filter
 from panel_eiv.simulation.design import Design
 
 Years = Annotated[int, Ge(4)]
@@ -117,16 +117,18 @@ class _System:
         self.regressors, self.years, self.kappa = regressors, years, kappa
         self.break_size = break_size
         self.processes = {r.name: r.arma for r in regressors if r.arma}
-        self.filters = [_filter(years, *arma) for arma in self.processes.values()]
+        self.filters = [arma_filter(years, [ar], ma) for ar, ma in self.processes.values()]
         self.shock_variances = np.linspace(0.5, 1.5, years)
-        self.residual = _filter(years, _RESIDUAL_AR) * np.sqrt(self.shock_variances)
+        self.residual = arma_filter(years, [_RESIDUAL_AR]) * np.sqrt(self.shock_variances)
         # The paper's S.86: the factors give y five times the residual's variance, the effect once.
         noise = np.sum(self.residual**2)
         self.factor_variance = _SIGNAL_TO_NOISE * noise / np.sum(self._loadings(1, 0, 0)[0] ** 2)
         self.effect_variance = noise / np.sum(self._loadings(0, 1, 0)[0] ** 2)
 
     def _error_cov(self, factor_variance: float, effect_variance: float) -> Array:
-        factors = np.array([np.sum(_filter(self.years, ar) ** 2) for ar in _FACTOR_AR]) / self.years
+        factors = (
+            np.array([np.sum(arma_filter(self.years, [ar]) ** 2) for ar in _FACTOR_AR]) / self.years
+        )
         variances = [
             (factor_variance * np.square(r.mix) @ factors + _ON_EFFECT**2 * effect_variance)
             / (np.sum(error**2) / self.years / _ERROR_SHARE - self.kappa**2)
@@ -141,7 +143,7 @@ class _System:
         shocks = np.eye(1 + (3 + count) * years)
         effect = effect_variance**0.5 * shocks[:1]
         blocks = shocks[1:].reshape(-1, years, len(shocks))
-        factors = [_filter(years, ar) @ blocks[j] for j, ar in enumerate(_FACTOR_AR)]
+        factors = [arma_filter(years, [ar]) @ blocks[j] for j, ar in enumerate(_FACTOR_AR)]
         innovations = np.tensordot(root, blocks[3:], 1)
         mixes = factor_variance**0.5 * np.array([r.mix for r in self.regressors])
         true = np.tensordot(mixes, factors, 1) + _ON_EFFECT * effect
@@ -200,11 +202,6 @@ class _System:
         )
 
 
-def _filter(years: int, ar: float, ma: tuple[float, ...] = ()) -> Array:
-    impulse = np.convolve(ar ** np.arange(years), [1, *ma])[:years]
-    return toeplitz(impulse, np.zeros(years))
-
-
 def _draw(
     root: Array,
     share: Array,
@@ -236,7 +233,7 @@ def _draw_skewed(
 ) -> Panel:
     def process(shape: float, ar: float) -> Array:
         shocks = (rng.gamma(shape, size=(firms, years + 10)) - shape) / np.sqrt(shape)
-        return np.sqrt(1 - ar**2) * shocks @ _filter(years + 10, ar)[10:].T
+        return np.sqrt(1 - ar**2) * shocks @ arma_filter(years + 10, [ar])[10:].T
 
     first, second = process(0.027, 0.72), process(0.8, 0.46)
     true = 2.28 + 4.2 * np.sqrt(reliability) * (0.978 * first + 0.209 * second)
