@@ -97,6 +97,12 @@ class Expression:
         """Compute it on any objects that NumPy's functions accept, such as Taylor series."""
         return _Compiler(self.text).compile()(column, lag)
 
+    def dated_names(self) -> set[tuple[str, int]]:
+        """The columns that it reads, each with how many years back."""
+        compiler = _Compiler(self.text)
+        compiler.compile()
+        return compiler.dated_names
+
     def undefined_rows(self, column: Column, lag: Lag) -> Codes:
         """Where arithmetic on values that are present has no answer, as in ``log(-1)``."""
         compiler = _Compiler(self.text, track_undefined=True)
@@ -130,6 +136,8 @@ class _Compiler:
         self.text = text
         self.track_undefined = track_undefined
         self.names: list[str] = []
+        self.dated_names: set[tuple[str, int]] = set()
+        self.years_back = {0}
         self.quoted: dict[str, str] = {}
         self.undefined: Any = False
 
@@ -176,6 +184,7 @@ class _Compiler:
             case ast.Name(id=name):
                 name = self.quoted.get(name, name)
                 self.names.append(name)
+                self.dated_names |= {(name, years) for years in self.years_back}
                 return lambda column, lag: column(name)
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
                 return lambda column, lag: np.asarray(float(number))
@@ -227,7 +236,10 @@ class _Compiler:
                 years = given
             case _:
                 raise self.error(f"write {name}(column), or {name}(column, 2) for two years.")
+        outer = self.years_back
+        self.years_back = {back + years for back in outer} | (outer if name == "diff" else set())
         operand = self._node(arguments[0], depth + 1)
+        self.years_back = outer
 
         def shift(column: Column, lag: Lag) -> Array:
             values = operand(column, lag)

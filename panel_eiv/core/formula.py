@@ -27,6 +27,11 @@ class Variable:
     expression: Expression
     categorical: bool = False
 
+    @property
+    def sole_column(self) -> str | None:
+        """The column of which it is a mere transformation, as in log(q), if there is one."""
+        return self.expression.names[0] if len(self.expression.names) == 1 else None
+
 
 @dataclass(frozen=True)
 class ParsedFormula:
@@ -127,6 +132,19 @@ def _variable(factor: Any, formula: str) -> Variable:
             raise SpecificationError(f"In '{formula}', C() takes one column name, as in C(sic).")
         return _column(variable.name, categorical=True)
     return parse_variable(factor.expr)
+
+
+def mismeasured_controls(parsed: ParsedFormula) -> tuple[str, ...]:
+    """A warning for each control that shares its column with a proxy, as q does with log(q)."""
+    proxies = {v.sole_column: v.name for term in parsed.mismeasured for v in term}
+    return tuple(
+        f"The control '{control.name}' is built from '{name}', as is the mismeasured "
+        f"'{proxies[name]}', so it is mismeasured too and the estimates are biased. Remove it. For "
+        "a polynomial in a mismeasured regressor, use merm or nonlinear_iv."
+        for control in dict.fromkeys(v for term in parsed.controls for v in term)
+        for name in control.expression.names
+        if name in proxies
+    )
 
 
 def _check_roles(parsed: ParsedFormula, formula: str) -> None:

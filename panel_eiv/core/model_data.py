@@ -12,7 +12,13 @@ from formulaic.parser.types import Factor, Term
 from panel_eiv.core.arrays import Array, Codes, renumbered
 from panel_eiv.core.columns import require_columns, require_finite
 from panel_eiv.core.errors import DataError, SpecificationError, counted
-from panel_eiv.core.formula import ParsedFormula, Variable, parse_formula, parse_variable
+from panel_eiv.core.formula import (
+    ParsedFormula,
+    Variable,
+    mismeasured_controls,
+    parse_formula,
+    parse_variable,
+)
 from panel_eiv.core.panel import Panel, Rows, needs_panel
 from panel_eiv.core.result import Estimates, Result
 
@@ -50,6 +56,7 @@ class ModelData:
     cluster_labels: pd.Index
     rows: Codes
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def nobs(self) -> int:
@@ -145,7 +152,9 @@ class ModelData:
             "cov_type": f"clustered by {clustered}" if clustered else "robust",
             "span": None if self.time is None else (int(self.time.min()), int(self.time.max())),
         }
-        fields = defaults | fields | {"notes": (*self.notes, *fields.get("notes", ()))}
+        fields = defaults | fields
+        fields["notes"] = (*self.notes, *fields.get("notes", ()))
+        fields["warnings"] = (*fields.get("warnings", ()), *self.warnings)
         return Result.from_arrays(
             names,
             params,
@@ -228,6 +237,7 @@ def model_data(
         cluster_labels=cluster_labels,
         rows=used,
         notes=notes,
+        warnings=mismeasured_controls(parsed),
     )
 
 

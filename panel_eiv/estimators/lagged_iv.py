@@ -11,14 +11,14 @@ from annotated_types import Interval, MinLen
 from panel_eiv.core.arrays import Array, earlier_values
 from panel_eiv.core.errors import DataError, counted
 from panel_eiv.core.expression import MAX_LAG
-from panel_eiv.core.hypothesis import HypothesisTest, wald
+from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.core.model_data import Effects, ModelData, model_data
 from panel_eiv.core.options import estimator
 from panel_eiv.core.panel import Panel, lag_positions
 from panel_eiv.core.result import Result
 from panel_eiv.estimators._linear import LinearFit, fit_linear
 from panel_eiv.inference.gmm import REJECTION_LEVEL, cluster_warnings, j_test
-from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
+from panel_eiv.inference.instruments import WEAK_FIRST_STAGE, first_stage_table, strengths
 from panel_eiv.inference.partialling import Partialled, partial_out, require_full_rank
 
 
@@ -52,12 +52,12 @@ def lagged_iv(
     x, z = np.split(net.residuals, [len(sample.x_names)], axis=1)
     require_full_rank(z, 1e-10 * (z**2).sum(axis=0), sample.instrument_names, "both", z.shape[1])
     fit = fit_linear(sample, year_effects)
-    strength = _first_stage(sample, net, x, z)
+    strength = strengths(x, z, net.by_cluster)
     overidentification = _overidentification(fit, net, x, z)
-    for term, f_stat in zip(strength["term"], strength["f_stat"], strict=True):
-        if not f_stat >= WEAK_FIRST_STAGE:
+    for term, found in zip(sample.x_names, strength, strict=True):
+        if found.weak:
             warnings.append(
-                f"Weak instruments: the first-stage F for {term} is {f_stat:.1f}, below "
+                f"Weak instruments: the first-stage F for {term} is {found.f_stat:.1f}, below "
                 f"{WEAK_FIRST_STAGE}, so the estimate is biased. Try other lags."
             )
     if overidentification.pval < REJECTION_LEVEL:
@@ -75,7 +75,7 @@ def lagged_iv(
         span=_span(levels),
         objective=float(fit.residuals @ fit.residuals),
         tests={"overidentification": overidentification},
-        details={"first_stage": strength},
+        details={"first_stage": first_stage_table(sample.x_names, strength)},
         warnings=warnings,
     )
 
@@ -116,23 +116,6 @@ def _differenced(levels: ModelData, lags: list[int]) -> ModelData:
         instrument_names=tuple(f"lag({x}, {years})" for years in lags for x in levels.x_names),
         notes=(*levels.notes, note),
     ).take(used)
-
-
-def _first_stage(sample: ModelData, net: Partialled, x: Array, z: Array) -> pd.DataFrame:
-    """Clustered F statistics, each given the other regressors (Sanderson and Windmeijer, 2016)."""
-    inverse = np.linalg.inv(z.T @ z)
-    fitted = z @ (inverse @ (z.T @ x))
-    df = z.shape[1] - x.shape[1] + 1
-    rows = []
-    for k, term in enumerate(sample.x_names):
-        others = np.arange(x.shape[1]) != k
-        own = x[:, k] - x[:, others] @ np.linalg.lstsq(fitted[:, others], x[:, k])[0]
-        slopes = inverse @ (z.T @ own)
-        left = own - z @ slopes
-        influence = net.by_cluster @ (z * left[:, None]) @ inverse
-        stat = wald("", slopes, influence.T @ influence).stat
-        rows.append((term, stat / df, df, 1 - left @ left / (own @ own)))
-    return pd.DataFrame(rows, columns=["term", "f_stat", "df", "partial_r_squared"])
 
 
 def _overidentification(fit: LinearFit, net: Partialled, x: Array, z: Array) -> HypothesisTest:

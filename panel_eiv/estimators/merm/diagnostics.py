@@ -18,8 +18,7 @@ from panel_eiv.inference.identification import (
     identification_test,
     identification_warnings,
 )
-from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
-from panel_eiv.inference.regression import regress
+from panel_eiv.inference.instruments import WEAK_FIRST_STAGE, strengths
 
 
 def identification(
@@ -34,14 +33,13 @@ def identification(
     if not instruments.size:
         test = identification_test(part, order)
         return test, identification_warnings(test)
-    stages = [regress(x, instruments, part.by_cluster) for x in part.residuals.T[1 : count + 1]]
-    tests = [wald(IDENTIFICATION_NULL, slopes, moves.T @ moves) for slopes, moves in stages]
-    weakest = int(np.argmin([test.stat for test in tests]))
-    test, warnings = tests[weakest], _no_effect(equation)
-    if not test.stat / test.df >= WEAK_FIRST_STAGE:
+    found = strengths(part.residuals[:, 1 : count + 1], instruments, part.by_cluster)
+    weakest = int(np.argmin([strength.f_stat for strength in found]))
+    test, warnings = found[weakest].test, _no_effect(equation)
+    if found[weakest].weak:
         warnings.append(
             f"Weak instruments: their first-stage F for {x_names[weakest]} is "
-            f"{test.stat / test.df:.3g}, below {WEAK_FIRST_STAGE}, so estimates and standard "
+            f"{found[weakest].f_stat:.3g}, below {WEAK_FIRST_STAGE}, so estimates and standard "
             "errors may be far off. Use stronger instruments."
         )
     if instruments.shape[1] < count:

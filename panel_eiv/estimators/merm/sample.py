@@ -8,13 +8,13 @@ import pandas as pd
 
 from panel_eiv.core.arrays import Array, Codes, group_matrix
 from panel_eiv.core.errors import DataError, SpecificationError, suggest
-from panel_eiv.core.formula import INTERCEPT, parse_formula
-from panel_eiv.core.model_data import ModelData, model_data
+from panel_eiv.core.formula import INTERCEPT
+from panel_eiv.core.model_data import ModelData
 from panel_eiv.core.panel import Panel
 from panel_eiv.estimators.merm.settings import Settings
 from panel_eiv.estimators.merm.variables import Variables
 from panel_eiv.inference.effects import informative_rows
-from panel_eiv.inference.instruments import check_instruments
+from panel_eiv.inference.instruments import instrumented_data
 
 _MOST_ALTERNATIVES = 20
 
@@ -59,21 +59,14 @@ class Sample:
 
 
 def read_sample(formula: str, source: Panel | pd.DataFrame, settings: Settings) -> Sample:
-    parsed = parse_formula(formula)
-    seconds = [variable.expression.text for term in parsed.mismeasured for variable in term[1:]]
-    proxies = {term[0].name for term in parsed.mismeasured}
-    notes = check_instruments(settings.instruments, proxies, settings.effects)
     attributes = settings.attributes or {}
-    excluded = [*seconds, *settings.instruments]
-    # Listing the first measurements here too makes a row need every one of them.
-    firsts = [f"I({term[0].expression.text})" for term in parsed.mismeasured if len(term) > 1]
-    entries = [text for by in attributes.values() for text in by.values()]
-    data = model_data(
+    data = instrumented_data(
         formula,
         source,
+        settings.instruments,
+        settings.effects,
+        also=[text for by in attributes.values() for text in by.values()],
         cluster=settings.cluster,
-        instruments=[*excluded, *entries, *firsts],
-        allow_replicates=True,
         allow_categories=settings.model == "multinomial",
     )
     data.require_mismeasured("merm")
@@ -81,15 +74,11 @@ def read_sample(formula: str, source: Panel | pd.DataFrame, settings: Settings) 
     if settings.model in ("logit", "probit"):
         data.require_binary_outcome(settings.model)
     data = informative_rows(data, settings.effects)
-    columns = data.instruments[:, len(excluded) :][:, : len(entries)]
-    data = replace(
-        data,
-        x=np.column_stack([block[:, 0] for block in data.replicates]),
-        instruments=data.instruments[:, : len(excluded)],
-        instrument_names=data.instrument_names[: len(excluded)],
-        notes=(*data.notes, *notes),
-    )
-    replicate = tuple(k < len(seconds) for k in range(len(excluded)))
+    seconds = sum(block.shape[1] - 1 for block in data.replicates)
+    replicate = (True,) * seconds + (False,) * len(settings.instruments)
+    excluded, columns = np.hsplit(data.instruments, [len(replicate)])
+    names = data.instrument_names[: len(replicate)]
+    data = replace(data, instruments=excluded, instrument_names=names)
     if settings.model != "multinomial":
         return Sample(data, replicate, (), columns[None])
     codes, alternatives = _choices(data, settings.base)

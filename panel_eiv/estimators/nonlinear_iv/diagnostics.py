@@ -10,7 +10,7 @@ from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
 from panel_eiv.inference.gmm import REJECTION_LEVEL
-from panel_eiv.inference.instruments import WEAK_FIRST_STAGE
+from panel_eiv.inference.instruments import WEAK_FIRST_STAGE, first_stage_table
 
 INDEPENDENCE_NULL = "The first-stage residual's variance does not depend on the prediction"
 _BINS = 5
@@ -28,18 +28,15 @@ class Findings:
 
 
 def check_strength(stage: FirstStage, name: str, findings: Findings) -> None:
-    test, r_squared = stage.relevance()
-    f_stat, terms = test.stat / test.df, stage.basis.shape[1]
-    findings.tests["identification"] = test
-    findings.details["first_stage"] = pd.DataFrame(
-        {"term": [name], "f_stat": f_stat, "df": stage.excluded, "partial_r_squared": r_squared}
-    )
+    strength, terms = stage.relevance(), stage.basis.shape[1]
+    findings.tests["identification"] = strength.test
+    findings.details["first_stage"] = first_stage_table([name], [strength])
     findings.notes.append(f"First stage: {stage.form}, {terms} terms.")
-    if not f_stat >= WEAK_FIRST_STAGE:
+    if strength.weak:
         findings.warnings.append(
-            f"Weak instruments: they explain {r_squared:.1%} of {name}, with a first-stage F of "
-            f"{f_stat:.3g} where {WEAK_FIRST_STAGE} is the least, so estimates and standard errors "
-            "may be far off. Use a stronger instrument."
+            f"Weak instruments: they explain {strength.r_squared:.1%} of {name}, with a "
+            f"first-stage F of {strength.f_stat:.3g} where {WEAK_FIRST_STAGE} is the least, so "
+            "estimates and standard errors may be far off. Use a stronger instrument."
         )
 
 

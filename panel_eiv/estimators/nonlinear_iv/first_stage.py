@@ -8,8 +8,9 @@ from scipy import sparse
 from scipy.linalg import blas, solve_triangular
 
 from panel_eiv.core.arrays import Array, row_blocks
-from panel_eiv.core.hypothesis import HypothesisTest, wald
+from panel_eiv.core.hypothesis import wald
 from panel_eiv.inference.identification import IDENTIFICATION_NULL
+from panel_eiv.inference.instruments import Strength
 from panel_eiv.inference.regression import independent_in, standardised
 
 _ENDS = (0.01, 0.99)  # splines are linear beyond these quantiles
@@ -42,14 +43,14 @@ class FirstStage:
         carried += values
         return self.by_cluster @ carried / rows
 
-    def relevance(self) -> tuple[HypothesisTest, float]:
-        """The test that the instruments add nothing, and their partial R-squared."""
+    def relevance(self) -> Strength:
+        """What the instruments add to the controls. The basis is orthonormal, so means suffice."""
         own = self.basis[:, -self.excluded :]
         slopes = own.T @ self.fitted / len(own)
         influence = self.by_cluster @ (own * self.residuals[:, None]) / len(own)
         explained = slopes @ slopes
         test = wald(IDENTIFICATION_NULL, slopes, influence.T @ influence)
-        return test, explained / (explained + self.residuals.var())
+        return Strength(test, self.excluded, explained / (explained + self.residuals.var()))
 
 
 def fit_first_stage(

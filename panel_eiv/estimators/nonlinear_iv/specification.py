@@ -7,11 +7,11 @@ from typing import Literal
 import pandas as pd
 
 from panel_eiv.core.errors import SpecificationError
-from panel_eiv.core.formula import Variable, parse_formula
-from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects, model_data
+from panel_eiv.core.formula import parse_formula
+from panel_eiv.core.model_data import Effects, ModelData, has_firm_effects
 from panel_eiv.core.panel import Panel
 from panel_eiv.core.user_function import Function
-from panel_eiv.inference.instruments import check_instruments
+from panel_eiv.inference.instruments import instrumented_data
 
 ModelName = Literal["linear", "polynomial", "nonlinear", "logit", "probit"]
 Method = Literal["residual", "paper", "naive"]
@@ -81,12 +81,6 @@ class Specification:
                 raise SpecificationError(message)
 
 
-def _holding_error(regressor: Variable) -> set[str]:
-    """The regressor, and the column of which it is a mere transformation, as in log(q)."""
-    columns, lagged = regressor.expression.names, "lag(" in regressor.name
-    return {regressor.name, *(columns if len(columns) == 1 and not lagged else ())}
-
-
 def read_sample(
     formula: str,
     source: Panel | pd.DataFrame,
@@ -102,25 +96,12 @@ def read_sample(
             f"{len(parsed.mismeasured)}. Wrap one in me(), or use merm for several."
         )
     first, *others = parsed.mismeasured[0]
-    excluded = [*(variable.expression.text for variable in others), *instruments]
-    if not excluded and specification.method != "naive":
+    if not (others or instruments) and specification.method != "naive":
         raise SpecificationError(
             "nonlinear_iv needs an instrument. Give instruments=['z'], or a second measurement as "
             f"in me({first.name}, {first.name}2)."
         )
-    notes = check_instruments(excluded, _holding_error(first))
-    # Listed as an instrument too, the first measurement is required in every row.
-    required = [f"I({first.expression.text})"] if others else []
-    data = model_data(
-        formula, source, cluster=cluster, instruments=[*excluded, *required], allow_replicates=True
-    )
+    data = instrumented_data(formula, source, instruments, specification.effects, cluster=cluster)
     if specification.binary:
         data.require_binary_outcome(specification.model)
-    return replace(
-        data,
-        x=data.replicates[0][:, :1],
-        instruments=data.instruments[:, : len(excluded)],
-        instrument_names=data.instrument_names[: len(excluded)],
-        intercept=data.intercept or specification.model == "nonlinear",
-        notes=(*data.notes, *notes),
-    )
+    return replace(data, intercept=data.intercept or specification.model == "nonlinear")

@@ -113,7 +113,7 @@ def test_few_clusters(cross_section):
         (FORMULA, NONLINEAR | {"function": "b * xx"}, "Did you mean 'x'"),
         (FORMULA, NONLINEAR | {"function": "b * abs(x)"}, "smooth functions"),
         (FORMULA, NONLINEAR | {"function": "b * log(x)"}, "undefined in"),
-        (FORMULA, NONLINEAR | {"function": "b * lag(x)"}, "cannot stand inside"),
+        (FORMULA, NONLINEAR | {"function": "b * lag(x)"}, "cannot take lag"),
         (FORMULA, NONLINEAR | {"function": "x"}, "never uses 'b'"),
         (FORMULA, NONLINEAR | {"function": "y - b * x"}, "uses the outcome"),
         (FORMULA, NONLINEAR | {"function": "x.sum()"}, "Cannot read the expression"),
