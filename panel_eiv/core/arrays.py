@@ -40,6 +40,14 @@ def group_sums(by_group: sparse.csc_array, values: Array) -> Array:
     return (by_group @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
+def weighted_sums(by_group: sparse.csc_array, values: Array, weights: Array) -> Array:
+    """``by_group @ (values * weights[:, None])`` for an indicator, without a copy of ``values``."""
+    weighted = sparse.csc_array((weights, by_group.indices, by_group.indptr), by_group.shape)
+    if values.flags.c_contiguous:
+        return weighted @ values
+    return np.array([weighted @ column for column in values.T]).T
+
+
 def add_by_group(totals: Array, codes: Codes, values: Array) -> None:
     """Add a block of rows to its groups' totals, at a cost that the other groups do not raise."""
     local, present = renumbered(codes)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
+from numpy.typing import NDArray
 
 from panel_eiv.core.arrays import Array, Codes, renumbered
 from panel_eiv.core.columns import require_columns, require_finite
@@ -86,10 +87,10 @@ class ModelData:
                 f"{counted(other, 'row')}. Recode it, as in I({self.y_name} > 0)."
             )
 
-    def year_dummies(self) -> tuple[Array, Codes]:
+    def year_dummies(self) -> tuple[NDArray[np.bool_], Codes]:
         """A column for each year but the first, and those years."""
         period, years = renumbered(self.keys("effects='time'")[1])
-        return (np.arange(1, len(years))[:, None] == period).T.astype(float), years[1:]
+        return (np.arange(1, len(years))[:, None] == period).T, years[1:]
 
     def without_controls(self) -> "ModelData":
         return replace(self, w=self.w[:, :0], w_names=())

@@ -1,8 +1,10 @@
 """linearmodels' least squares and 2SLS, with influence values added."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panel_eiv.core.arrays import Array, group_matrix
 from panel_eiv.core.formula import INTERCEPT
@@ -24,8 +26,6 @@ class LinearFit:
 
 def fit_linear(data: ModelData, effects: Effects) -> LinearFit:
     """Regress y on x and w, net of the effects; ``data.instruments``, if any, instrument x."""
-    from linearmodels.iv import IV2SLS
-
     constant = [INTERCEPT] if data.intercept and effects is None else []
     names = [*data.x_names, *constant, *data.w_names]
     columns = np.column_stack(
@@ -47,14 +47,12 @@ def fit_linear(data: ModelData, effects: Effects) -> LinearFit:
     require_full_rank(columns[:, ordered], floor, in_order, effects, controls=len(names))
     regressors = projected = np.column_stack([x, exogenous])
     if excluded.size:
-        fit = IV2SLS(y, exogenous if exogenous.size else None, x, excluded).fit(
-            cov_type="unadjusted"
-        )
+        fit = _two_stage(y, exogenous, x, excluded)
         params = np.roll(fit.params.to_numpy(), x.shape[1])
         instruments = np.column_stack([exogenous, excluded])
         projected = instruments @ np.linalg.lstsq(instruments, regressors)[0]
     else:
-        fit = IV2SLS(y, regressors, None, None).fit(cov_type="unadjusted")
+        fit = _two_stage(y, regressors, x[:, :0], excluded)
         params = fit.params.to_numpy()
     residuals = y[:, 0] - regressors @ params
     scores = group_matrix(data.cluster, data.n_clusters) @ (projected * residuals[:, None])
@@ -63,3 +61,12 @@ def fit_linear(data: ModelData, effects: Effects) -> LinearFit:
     return LinearFit(
         names, params * units, influence, residuals * scale[0], float(fit.rsquared), absorbed
     )
+
+
+def _two_stage(*blocks: Array) -> Any:
+    """The outcome, then the exogenous, endogenous and excluded columns."""
+    from linearmodels.iv import IV2SLS
+
+    # Given arrays, linearmodels builds each one's index from a list, which takes most of its time.
+    frames = [pd.DataFrame(block).add_prefix(f"{k}_") for k, block in enumerate(blocks)]
+    return IV2SLS(*frames).fit(cov_type="unadjusted")

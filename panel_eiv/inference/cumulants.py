@@ -15,6 +15,7 @@ from scipy.special import comb
 from panel_eiv.core.arrays import Array, Codes
 from panel_eiv.inference.monomials import exponents, product_means
 from panel_eiv.inference.partialling import Partialled
+from panel_eiv.inference.regression import triangular_root
 
 
 class Monomials:
@@ -93,7 +94,7 @@ class SampleMoments:
     @cached_property
     def root(self) -> Array:
         """A matrix with the cross-product of ``influence``, and no more rows than moments."""
-        return np.asarray(np.linalg.qr(self.influence, mode="r"))
+        return triangular_root(self.influence)
 
 
 def sample_moments(part: Partialled, order: int, scale: Array | None = None) -> SampleMoments:

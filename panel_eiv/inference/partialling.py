@@ -12,7 +12,7 @@ from itertools import compress
 import numpy as np
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array, group_matrix
+from panel_eiv.core.arrays import Array, group_matrix, weighted_sums
 from panel_eiv.core.errors import EstimationError, SpecificationError, counted, listing
 from panel_eiv.core.formula import INTERCEPT
 from panel_eiv.core.model_data import Effects, ModelData
@@ -118,7 +118,7 @@ def partial_out(
     by_cluster = group_matrix(data.cluster, data.n_clusters)
     scores = np.empty((data.n_clusters, count + fixed.years, residuals.shape[1]))
     for variable, residual in enumerate(residuals.T):
-        on_controls = by_cluster @ (net * residual[:, None]) @ inverse
+        on_controls = weighted_sums(by_cluster, net, residual) @ inverse
         on_years = fixed.year_influence(residual)
         scores[:, :count, variable] = on_controls
         scores[:, count:, variable] = on_years - on_controls @ year_fit[:, :count].T

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, row_blocks, weighted_sums
 
 _COLLINEAR = 1e-9
 
@@ -48,11 +48,18 @@ def spreads_of(centred: Array) -> Array:
     return np.sqrt(np.einsum("i...,i...->...", centred, centred) / len(centred))
 
 
+def triangular_root(columns: Array) -> Array:
+    """R of the QR decomposition, which has the cross-product of ``columns``."""
+    roots = [np.linalg.qr(columns[rows], mode="r") for rows in row_blocks(len(columns))]
+    return np.asarray(roots[0] if len(roots) == 1 else np.linalg.qr(np.vstack(roots), mode="r"))
+
+
 def regress(y: Array, design: Array, by_cluster: sparse.csc_array) -> tuple[Array, Array]:
     """Least squares and its influence values."""
-    scale = np.linalg.norm(design, axis=0)
-    root = np.linalg.inv(np.linalg.qr(design, mode="r") / scale) / scale[:, None]
+    triangle = triangular_root(design)
+    scale = np.linalg.norm(triangle, axis=0)
+    root = np.linalg.inv(triangle / scale) / scale[:, None]
     coefficients = root @ (root.T @ (design.T @ y))
     residual = y - design @ coefficients
-    influence = (by_cluster @ sparse.diags_array(residual) @ design) @ root @ root.T
+    influence = weighted_sums(by_cluster, design, residual) @ root @ root.T
     return coefficients, influence

@@ -96,9 +96,7 @@ class ExactMoments:
 
     def _influence(self, pair: Array) -> Array:
         weights, residuals = self._weights(pair), self.pilot.residuals
-        values, shifts, slopes = (
-            np.einsum("ajn,an->nj", weights, part)
-            for part in (residuals.values, residuals.shifts, residuals.slopes)
-        )
-        through_ratios = self._ratio_influence() @ (self.curve.controls.T @ slopes / len(slopes))
-        return self.moments.stage.mean_influence(values, shifts) - through_ratios
+        terms = zip(weights.mT, residuals.values, residuals.shifts, strict=True)
+        direct = sum(self.moments.stage.mean_influence(*term) for term in terms)
+        slopes = np.einsum("ajn,an->nj", weights, residuals.slopes)
+        return direct - self._ratio_influence() @ (self.curve.controls.T @ slopes / len(slopes))

@@ -55,7 +55,8 @@ class Curve:
         else:
             response = values * (1 - values) if self.model == "logit" else np.ones(t.shape)
         slopes = np.empty((len(mix), len(theta), t.shape[1]))
-        slopes[:, self.powers : self.linear] = (mix @ response)[:, None] * self.controls[rows].T
+        by_control = slopes[:, self.powers : self.linear]
+        np.multiply((mix @ response)[:, None], self.controls[rows].T, out=by_control)
         for power in range(self.powers):
             slopes[:, power] = mix @ response
             response = response * t

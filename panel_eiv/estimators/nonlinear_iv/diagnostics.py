@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, group_matrix, renumbered
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
@@ -44,16 +44,16 @@ def check_independence(stage: FirstStage, curve: Curve, needed: bool, findings: 
     """Compare var(v) across bins of z. It is var(u) + var(error), and var(u) must be constant."""
     z, v = stage.fitted, stage.residuals
     edges = np.quantile(z, np.arange(1, _BINS) / _BINS, method="lower")
-    codes = np.unique(np.searchsorted(edges + 1e-9, z), return_inverse=True)[1]
+    codes = renumbered(np.searchsorted(edges + 1e-9, z))[0]
     rows = np.bincount(codes)
-    shares = (codes[:, None] == np.arange(len(rows))) / rows
-    variances = v**2 @ shares
-    influence = stage.by_cluster @ (shares * (v**2 - variances[codes])[:, None])
+    predictions, means, variances = (np.bincount(codes, part) / rows for part in (z, v, v**2))
+    deviations = (v**2 - variances[codes]) / rows[codes]
+    influence = (stage.by_cluster @ (group_matrix(codes) * deviations).T).toarray()
     findings.details["independence"] = pd.DataFrame(
         {
-            "prediction": curve.centre + curve.scale * (z @ shares),
+            "prediction": curve.centre + curve.scale * predictions,
             "rows": rows,
-            "mean": curve.scale * (v @ shares),
+            "mean": curve.scale * means,
             "variance": curve.scale**2 * variances,
             "std_error": curve.scale**2 * np.linalg.norm(influence, axis=0),
         }

@@ -1,13 +1,14 @@
 """z = E[x | instruments, controls], by least squares on splines, and its sampling error."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, solve_triangular
 
-from panel_eiv.core.arrays import Array, row_blocks
+from panel_eiv.core.arrays import Array, row_blocks, weighted_sums
 from panel_eiv.core.hypothesis import wald
 from panel_eiv.inference.identification import IDENTIFICATION_NULL
 from panel_eiv.inference.instruments import Strength
@@ -35,19 +36,21 @@ class FirstStage:
     form: str
     by_cluster: sparse.csc_array
 
-    def mean_influence(self, values: Array, slopes: Array) -> Array:
-        """On the column means of ``values``, whose derivatives in ``fitted`` are ``slopes``."""
-        rows = len(values)
-        carried = self.basis @ (self.basis.T @ slopes / rows)
-        carried *= self.residuals[:, None]
-        carried += values
-        return self.by_cluster @ carried / rows
+    def mean_influence(self, weights: Array, values: Array, slopes: Array) -> Array:
+        """On the means of ``weights`` times ``values``, whose derivative in z is ``slopes``."""
+        carried = sum(self.basis[b].T * slopes[b] @ weights[b] for b in row_blocks(len(values)))
+        direct = weighted_sums(self.by_cluster, weights, values)
+        return (direct + self._coefficient_influence @ carried) / len(values)
+
+    @cached_property
+    def _coefficient_influence(self) -> Array:
+        return weighted_sums(self.by_cluster, self.basis, self.residuals) / len(self.basis)
 
     def relevance(self) -> Strength:
         """What the instruments add to the controls. The basis is orthonormal, so means suffice."""
         own = self.basis[:, -self.excluded :]
         slopes = own.T @ self.fitted / len(own)
-        influence = self.by_cluster @ (own * self.residuals[:, None]) / len(own)
+        influence = self._coefficient_influence[:, -self.excluded :]
         explained = slopes @ slopes
         test = wald(IDENTIFICATION_NULL, slopes, influence.T @ influence)
         return Strength(test, self.excluded, explained / (explained + self.residuals.var()))
@@ -108,12 +111,12 @@ def orthonormal(columns: Array) -> Array:
 
 def _curved_terms(instruments: Array, controls: Array) -> list[tuple[str, bool, list[Array]]]:
     """Each block has what the terms up to it are called, and whether it holds an instrument."""
-    smooth = [[c for c in group.T if _continuous(c)] for group in (instruments, controls)]
-    bounded = [[np.clip(c, *np.quantile(c, _ENDS)) for c in group] for group in smooth]
+    smooth = [[s for c in group.T if (s := _Smooth.of(c))] for group in (instruments, controls)]
+    bounded = [[column.bounded() for column in group] for group in smooth]
     pairs = [*combinations(bounded[0], 2), *((a, b) for a in bounded[0] for b in bounded[1])]
 
-    def splines(group: list[Array], knots: tuple[float, ...]) -> list[Array]:
-        return [term for column in group for term in _spline(column, knots)]
+    def splines(group: list[_Smooth], knots: tuple[float, ...]) -> list[Array]:
+        return [term for column in group for term in column.spline(knots)]
 
     products = [a * b for a, b in pairs[:_MOST_PRODUCTS]]
     return [
@@ -124,16 +127,38 @@ def _curved_terms(instruments: Array, controls: Array) -> list[tuple[str, bool, 
     ]
 
 
-def _continuous(values: Array) -> bool:
-    low, high = np.quantile(values, _ENDS)
-    return len(np.unique(values[(values >= low) & (values <= high)])) >= _FEWEST_VALUES
+@dataclass(frozen=True)
+class _Smooth:
+    """A variable with enough values for a spline. It is sorted once, for all its quantiles."""
 
+    values: Array
+    ordered: Array
 
-def _spline(values: Array, quantiles: tuple[float, ...]) -> list[Array]:
-    """A natural cubic spline's term for each knot, so that more knots only add terms."""
-    low, *inner, high = np.quantile(values, [_ENDS[0], *quantiles, _ENDS[1]])
-    position = (values - low) / (high - low)
-    knots = (np.unique([k for k in inner if low < k < high]) - low) / (high - low)
-    inside, beyond = np.clip(position, 0, 1), np.maximum(position - 1, 0)
-    cube = inside**3
-    return [np.maximum(inside - k, 0) ** 3 - (1 - k) * (cube + 3 * k * beyond) for k in knots]
+    @classmethod
+    def of(cls, values: Array) -> "_Smooth | None":
+        smooth = cls(values, np.sort(values))
+        low, high = smooth.quantiles(_ENDS)
+        inner = smooth.ordered[(smooth.ordered >= low) & (smooth.ordered <= high)]
+        return smooth if np.count_nonzero(np.diff(inner)) + 1 >= _FEWEST_VALUES else None
+
+    def quantiles(self, shares: tuple[float, ...]) -> list[float]:
+        below, beyond = np.divmod(np.array(shares) * (len(self.values) - 1), 1)
+        lower, upper = self.ordered[below.astype(int) + np.array([[0], [1]])]
+        return list(lower + beyond * (upper - lower))
+
+    def bounded(self) -> Array:
+        low, high = self.quantiles(_ENDS)
+        return np.clip(self.values, low, high)
+
+    def spline(self, shares: tuple[float, ...]) -> list[Array]:
+        """A natural cubic spline's term for each knot, so that more knots only add terms."""
+        low, *inner, high = self.quantiles((_ENDS[0], *shares, _ENDS[1]))
+        knots = (np.unique([k for k in inner if low < k < high])[:, None] - low) / (high - low)
+        terms = np.empty((len(knots), len(self.values)))
+        for rows in row_blocks(len(self.values)):
+            position = (self.values[rows] - low) / (high - low)
+            inside, beyond = np.clip(position, 0, 1), np.maximum(position - 1, 0)
+            past = np.maximum(inside - knots, 0)
+            cube = inside**2 * inside
+            terms[:, rows] = past**2 * past - (1 - knots) * (cube + 3 * knots * beyond)
+        return list(terms)

@@ -45,10 +45,9 @@ class Moments:
 
     def weighted(self, noise: Array) -> "Moments":
         """As in weighted least squares."""
-        first, second = (
-            orthonormal(block / noise[:, None]) / noise[:, None]
-            for block in (self.first, self.second)
-        )
+        first, second = (orthonormal(block / noise[:, None]) for block in (self.first, self.second))
+        first /= noise[:, None]
+        second /= noise[:, None]
         return replace(self, first=first, second=second, noise=noise)
 
     def evaluate(self, model: Means, params: Array) -> tuple[Array, Array]:
@@ -79,12 +78,7 @@ class Moments:
 
     def influence(self, residuals: Residuals) -> Array:
         pairs = zip((self.first, self.second), residuals.values, residuals.shifts, strict=True)
-        return np.hstack(
-            [
-                self.stage.mean_influence(block * values[:, None], block * shifts[:, None])
-                for block, values, shifts in pairs
-            ]
-        )
+        return np.hstack([self.stage.mean_influence(*terms) for terms in pairs])
 
     def _means(self, model: Means, params: Array, shift: float) -> Array:
         z = self.stage.fitted

@@ -20,7 +20,8 @@ def least_squares(
 
     def linearised(theta: Array) -> tuple[Array, Array]:
         values, slopes = curve.linearise(theta, t[None], slice(None), np.ones((1, 1)))
-        return (values[0] - y) / unit, slopes[0].T / unit
+        slopes /= unit
+        return (values[0] - y) / unit, slopes[0].T
 
     residual, design = linearised(curve.start)
     if undefined := int(np.sum(~np.isfinite(residual + design.sum(axis=1)))):

@@ -87,15 +87,11 @@ def paper_polynomial(
     level = moments.y.mean() + curve.controls @ gamma
     inverse = (density.kept / density.floored)[:, None]
     for_y, for_xy = biorthogonal(z, powers - 1) * inverse, biorthogonal(z, powers)[:, 1:] * inverse
-
-    def weighted(one: Array, two: Array) -> Array:
-        return np.hstack([for_y * one[:, None], for_xy * two[:, None]])
-
-    weights = weighted(np.ones(len(z)), z + v)
+    weights = np.hstack([for_y, for_xy * (z + v)[:, None]])
     (e1, e2), (m_slope, d_slope), m = residuals.values, residuals.slopes, residuals.means[0] - level
-    influence = moments.stage.mean_influence(
-        weighted(e1, z * e1 + e2 + v * m), -weighted(m_slope, m + z * m_slope + d_slope)
-    )
+    on_y = moments.stage.mean_influence(for_y, e1, -m_slope)
+    on_xy = moments.stage.mean_influence(for_xy, z * e1 + e2 + v * m, -(m + z * m_slope + d_slope))
+    influence = np.hstack([on_y, on_xy])
     influence -= gamma_influence @ (curve.controls.T @ weights / len(z))
     means, share = (moments.y - level) @ weights / len(z), density.kept.mean()
     theta, influence = delta_method(

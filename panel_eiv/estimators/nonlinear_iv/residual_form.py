@@ -78,9 +78,8 @@ class ResidualFit:
             for sign in (1, -1):
                 change = self.model.linearise(self.params, z[rows] + sign * STEP, rows)[1][0]
                 response += sign * change.sum(axis=1) / (2 * STEP * len(z))
-        direct = stage.mean_influence(
-            (slopes - slopes.mean())[:, None], self.residuals.curvatures[0][:, None]
-        )
+        constant, curvatures = np.ones((len(z), 1)), self.residuals.curvatures[0]
+        direct = stage.mean_influence(constant, slopes - slopes.mean(), curvatures)
         return slopes.mean(), direct[:, 0] + self.param_influence @ response
 
 

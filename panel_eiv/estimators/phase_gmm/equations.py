@@ -15,14 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array, Codes, group_matrix
+from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered
+from panel_eiv.estimators.phase_gmm.waves import Waves, waves_by_block
 from panel_eiv.estimators.phase_gmm.weights import Weights
-
-Waves = NDArray[np.complex128]
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _SCAN_STEP, _SCAN_STEPS = 0.05, 400  # in robust standard deviations of y
-_BLOCK = 2048
 
 
 def highest_frequency(y: Array) -> float:
@@ -75,16 +73,22 @@ class Equations:
         fitted = np.zeros((len(counts), 2 * nodes * (len(theta) + 1)))
         blocks = zip(self._waves(self.design @ theta), self._waves(-self.y), strict=True)
         for (rows, waves), (_, outcome_waves) in blocks:
-            drawn = counts[:, self.cluster[rows]].astype(float)
-            weighted = drawn * np.maximum(coefficients @ self.weights.basis[rows].T, 0)
-            size += drawn.sum(axis=1, keepdims=True)
-            mass += weighted.sum(axis=1, keepdims=True)
-            linear += drawn @ scores[rows]
+            cluster, present = renumbered(self.cluster[rows])
+            by_cluster, drawn = group_matrix(cluster), counts[:, present].astype(float)
+            size += drawn @ np.bincount(cluster)[:, None]
+            linear += drawn @ (by_cluster @ scores[rows])
             # Viewed as pairs of reals, complex sums cost half as much.
-            outcome += drawn @ outcome_waves.view(float)
-            terms = np.multiply(waves[:, :, None], self._extended[rows, None, :], order="C")
-            fitted += weighted @ terms.reshape(len(waves), -1).view(float)
-        means = (fitted / mass).view(complex).reshape(len(counts), nodes, -1)
+            outcome += drawn @ (by_cluster @ outcome_waves.view(float))
+            terms = np.multiply(waves[:, None], self._extended[rows, :, None], order="C")
+            reals, basis = terms.reshape(len(waves), -1).view(float), self.weights.basis[rows]
+            if self.weights.statistics is None:  # all resamples weight a cluster's rows alike
+                mass += drawn @ (by_cluster @ basis)
+                fitted += drawn @ (by_cluster * basis[:, 0] @ reals)
+            else:
+                weighted = drawn[:, cluster] * np.maximum(coefficients @ basis.T, 0)
+                mass += weighted.sum(axis=1, keepdims=True)
+                fitted += weighted @ reals
+        means = (fitted / mass).view(complex).reshape(len(counts), -1, nodes).mT
         gap, slope = self._gap((outcome / size).view(complex), means)
         return np.hstack([linear / size, np.einsum("bt,btk->bk", self._kernel * gap, slope)])
 
@@ -117,7 +121,7 @@ class Equations:
     def _fitted_means(self, theta: Array) -> Waves:
         means = np.zeros((len(self._frequencies), len(theta) + 1), dtype=complex)
         for rows, waves in self._waves(self.design @ theta):
-            means += waves.T @ (self._extended[rows] * self._q[rows, None])
+            means += ((self._extended[rows].T * self._q[rows]) @ waves.view(float)).view(complex).T
         return means
 
     def _linear_scores(self, theta: Array) -> Array:
@@ -127,9 +131,7 @@ class Equations:
         return scores
 
     def _waves(self, values: Array) -> Iterator[tuple[slice, Waves]]:
-        for start in range(0, len(values), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            yield rows, np.exp(1j * np.outer(values[rows], self._frequencies))
+        return waves_by_block(values, self._frequencies)
 
     @cached_property
     def _frequencies(self) -> Array:

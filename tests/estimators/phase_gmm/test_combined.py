@@ -7,7 +7,7 @@ import pytest
 import panel_eiv as pe
 from benchmarks.validation.phase_gmm import identities
 from panel_eiv.core.arrays import group_matrix
-from panel_eiv.estimators.phase_gmm import equations as equations_module
+from panel_eiv.estimators.phase_gmm import waves
 from panel_eiv.estimators.phase_gmm.equations import Equations, highest_frequency
 from panel_eiv.estimators.phase_gmm.weights import Weights, row_weights
 
@@ -49,6 +49,13 @@ def test_minimax_weights_follow_the_largest_eigenvalue():
     np.testing.assert_allclose(equations.weights.values, inverse / inverse.sum())
 
 
+def test_waves_are_exact_to_rounding():
+    values, frequencies = np.random.default_rng(0).standard_cauchy(3000), np.linspace(0.01, 4, 32)
+    found = np.vstack([block for _, block in waves.waves_by_block(values, frequencies)])
+    angles = np.outer(values, frequencies)
+    assert (abs(found - np.exp(1j * angles)) < 2e-15 * (1 + abs(angles))).all()
+
+
 def test_the_highest_frequency_is_the_first_crossing():
     y = np.random.default_rng(0).normal(3, 2, 10_000)
     limit = highest_frequency(y)
@@ -59,7 +66,7 @@ def test_the_highest_frequency_is_the_first_crossing():
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_resample_equals_the_equations_on_repeated_rows(scheme, monkeypatch):
-    monkeypatch.setattr(equations_module, "_BLOCK", 50)
+    monkeypatch.setattr(waves, "_BLOCK_ROWS", 50)
     whole = small_equations(scheme)
     counts = np.bincount(np.random.default_rng(1).integers(40, size=40), minlength=40)
     rows, statistics = np.repeat(np.arange(120), counts[whole.cluster]), whole.weights.statistics
