@@ -38,7 +38,7 @@ class Sample:
 
     def variables(self, intercept: bool, year_dummies: bool) -> Variables:
         data = self.data
-        columns = [np.ones((data.nobs, int(intercept))), data.w]
+        columns: list[np.ndarray] = [np.ones((data.nobs, int(intercept))), data.w]
         names = [INTERCEPT] * intercept + list(data.w_names)
         if year_dummies:
             dummies, years = data.year_dummies()
