@@ -1,5 +1,6 @@
 """MERM beside Evdokimov and Zeleneev's Tables 1-6, and on a quadratic investment equation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import panel_eiv as pe
 from benchmarks.common import Settings, markdown, verdict
 from benchmarks.validation._merm_designs import paper_design
 from benchmarks.validation._merm_published import PUBLISHED, TERMS, Row
-from panel_eiv.simulation import Design
+from panel_eiv.core.hypothesis import Z_95
+from panel_eiv.simulation import Design, find_design
 
 ALLOWED_RATIO = 1.15
+BOOTSTRAP_DRAWS, BOOTSTRAP_REPLICATIONS = 59, 200
 
 
 def section(settings: Settings) -> str:
@@ -49,6 +52,15 @@ Design `merm-quadratic` (5,000 rows, skewed q, normal error), with default optio
 instrument.
 
 {markdown(_quadratic(settings))}
+
+### Coverage in heavy tails
+
+Coverage of 95% intervals for the first slope, at order 4. "Flagged" fits warn that a few clusters
+set the weights. That warning's limit was set on other draws of designs like these. The panels are
+`igmm-panel` with 4 years and no effects; the bootstrap has {BOOTSTRAP_DRAWS} draws, and at most
+{BOOTSTRAP_REPLICATIONS} replications.
+
+{markdown(_heavy_tails(settings))}
 """
 
 
@@ -89,3 +101,43 @@ def _quadratic(settings: Settings) -> pd.DataFrame:
     ]
     shown = ["tau", "estimator", "term", "truth", "bias", "rmse", "coverage", "failed", "warned"]
     return pd.concat(tables).query("term in ('q', 'q^2')")[shown]
+
+
+def _heavy_tails(settings: Settings) -> pd.DataFrame:
+    cells = {
+        f"{firms:,} firms, skewness {skewness}": (
+            "igmm-panel",
+            {"firms": firms, "years": 4, "skewness": skewness, "effects": False},
+            {"estimator": "merm"},
+        )
+        for firms, skewness in ((700, 2), (700, 4), (700, 6), (4000, 6))
+    }
+    cells["Design III of CUMD"] = ("cumd-3", {}, {"estimator": "merm"})
+    for name in ("polynomial", "probit"):
+        fit = find_design(f"merm-{name}").estimators["MERM 4"] | {"starts": 1}
+        cells[f"The paper's {name}"] = (f"merm-{name}", {}, fit)
+    fewer = replace(settings, replications=min(settings.replications, BOOTSTRAP_REPLICATIONS))
+    rows = []
+    for k, (label, (design, parameters, fit)) in enumerate(cells.items()):
+        run = _run(design, f"tails-{k}", settings, estimators={"MERM": fit}, **parameters)
+        resampled = {"MERM": fit | {"cov_type": "bootstrap", "draws": BOOTSTRAP_DRAWS, "starts": 1}}
+        bootstrap = _run(design, f"tails-bootstrap-{k}", fewer, estimators=resampled, **parameters)
+        covered = _covered(run)
+        texts = run.fits.set_index("replication")["warnings"].loc[covered.index]
+        flagged = texts.map(lambda warnings: any("weights as known" in w for w in warnings))
+        rows.append(
+            {
+                "design": label,
+                "fits": len(covered),
+                "flagged": int(flagged.sum()),
+                "coverage if flagged": covered[flagged].mean(),
+                "if not": covered[~flagged].mean(),
+                "bootstrap": _covered(bootstrap).mean(),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _covered(run: Any) -> pd.Series:
+    slope = run.draws.groupby("replication").first()
+    return (slope["estimate"] - slope["truth"]).abs() <= Z_95 * slope["std_error"]

@@ -32,6 +32,17 @@ def whitener(moment_influence: Array) -> Array:
     )
 
 
+def weight_leverage(moment_influence: Array) -> float:
+    """The sum of the clusters' squared leverages on the efficient weight.
+
+    It is large where a few clusters set the weight, which analytic errors take as known.
+    """
+    whiten = inverse_root(moment_influence.T @ moment_influence, _SINGULAR)
+    whitened = moment_influence @ whiten.T
+    leverages = np.einsum("ij,ij->i", whitened, whitened)
+    return float(leverages @ leverages)
+
+
 def sensitivity(jacobian: Array, whiten: Array) -> Array:
     """d estimates / d moments, which is -(G'WG)^-1 G'W with W = L'L.
 

@@ -11,7 +11,7 @@ import numpy as np
 from panel_eiv.core.arrays import Array
 from panel_eiv.estimators.higher_moments.equation import Linearised, Slopes
 from panel_eiv.inference.cumulants import sample_moments
-from panel_eiv.inference.gmm import j_test, sensitivity, whitener
+from panel_eiv.inference.gmm import j_test, sensitivity, weight_leverage, whitener
 from panel_eiv.inference.partialling import Partialled
 
 _TOLERANCE = 1e-9
@@ -34,14 +34,13 @@ def solve_cumulants(
     misfit, whiten = target - regressors @ beta, whitener(root @ weights)
     in_moments = weights @ derivative[columns]
     response = sensitivity(-regressors, whiten) @ in_moments
-    leverages = ((sample.influence @ (whiten @ in_moments).T) ** 2).sum(axis=1)
     units = sample.scale[0] / sample.scale[1:]
     return Slopes(
         beta=Linearised(beta, sample.influence @ response.T).scaled(units),
         objective=float(np.sum((whiten @ misfit) ** 2)),
         overidentification=j_test(misfit, -regressors, whiten, root @ weights),
         moments=len(target),
-        leverage=float(leverages @ leverages),
+        leverage=weight_leverage(sample.influence @ (whiten @ in_moments).T),
         resolve=partial(solve_cumulants, order=order, scale=sample.scale, centre=misfit),
         failure=None
         if settled

@@ -11,6 +11,7 @@ from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.core.model_data import ModelData
 from panel_eiv.core.result import Estimates
 from panel_eiv.estimators.merm.equation import Equation
+from panel_eiv.estimators.merm.solver import Solution
 from panel_eiv.inference.gmm import REJECTION_LEVEL
 from panel_eiv.inference.identification import (
     IDENTIFICATION_LEVEL,
@@ -19,6 +20,10 @@ from panel_eiv.inference.identification import (
     identification_warnings,
 )
 from panel_eiv.inference.instruments import WEAK_FIRST_STAGE, strengths
+
+# Above this, simulated 95% intervals cover about 89% of the time, and below it about 93%. It is
+# higher than for cumulants, as the error's parameters bring moments of their own.
+_HIGH_LEVERAGE = 1.5
 
 
 def identification(
@@ -70,6 +75,16 @@ def rejection(test: HypothesisTest) -> list[str]:
         f"The overidentifying restrictions are rejected (p = {test.pval:.2g}), so the estimates "
         "may be biased: the equation or an instrument is wrong, the error depends on the true "
         "variables, or the order is too low. Compare orders, and see error_scale and cumd."
+    ]
+
+
+def fragile_weight(solution: Solution) -> list[str]:
+    """With no restriction to spare, the weight plays no part."""
+    if solution.overidentification.reason or solution.leverage <= _HIGH_LEVERAGE:
+        return []
+    return [
+        "The standard errors may be too small: they treat the moments' weights as known, though a "
+        "few extreme clusters set them. Use cov_type='bootstrap', or a lower order."
     ]
 
 

@@ -48,7 +48,7 @@ def fit_sample(sample: Sample, settings: Settings) -> Result:
             solution = solve(
                 problem, equation.naive, settings.starts, settings.cue, settings.regularised
             )
-            fields = fit.corrected(problem, solution, settings.next_moment)
+            fields = fit.corrected(problem, solution, settings)
     fields["warnings"] = (*fields["warnings"], *equation.warnings)
     fields["notes"] = (*fields.get("notes", ()), *equation.notes)
     fields |= {"mismeasured": tuple(equation.mismeasured), "effects": settings.effects}
@@ -77,9 +77,7 @@ class _Fit:
             "notes": ("With order=1 nothing is corrected for measurement error.",),
         }
 
-    def corrected(
-        self, problem: Problem, solution: Solution, moment_range: tuple[float, float] | None
-    ) -> dict[str, Any]:
+    def corrected(self, problem: Problem, solution: Solution, settings: Settings) -> dict[str, Any]:
         equation, best, names = self.equation, solution.best, self.data.x_names
         params, influence = equation.coefficients(best.params, solution.influence)
         test, weak = diagnostics.identification(equation, names, self.law.order)
@@ -102,7 +100,7 @@ class _Fit:
         warnings += dominant_cluster(slopes.to_numpy(), list(slopes), slopes.index.name)
         auxiliary = self._auxiliary(best.params, solution.influence)
         assert auxiliary is not None
-        moment_range = moment_range or default_moment_range(self.law, best.params)
+        moment_range = settings.next_moment or default_moment_range(self.law, best.params)
         bias = remaining_bias(problem, solution, moment_range)
         details = {"minima": self._minima(solution)}
         if bias is not None:
@@ -110,6 +108,8 @@ class _Fit:
         variances, notes = diagnostics.variance_remarks(auxiliary, names, self.law.order, not bias)
         warnings += [*diagnostics.rejection(solution.overidentification), *variances]
         warnings += diagnostics.rival_minima(details["minima"], errors)
+        if not settings.bootstrap:
+            warnings += diagnostics.fragile_weight(solution)
         notes.insert(0, self._description(problem, moment_range if bias else None))
         return fields | {
             "auxiliary": auxiliary,

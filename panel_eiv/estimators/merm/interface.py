@@ -90,9 +90,10 @@ def merm(
         cue=weights == "cue",
         regularised=regularised,
         starts=starts,
+        bootstrap=cov_type == "bootstrap",
     )
     sample = read_sample(formula, data, settings)
     fit = fit_sample(sample, settings)
-    if cov_type == "bootstrap" and fit.converged:
+    if settings.bootstrap and fit.converged:
         return bootstrapped(fit, sample, settings, draws, seed, jobs)
     return fit

@@ -47,6 +47,7 @@ class Settings:
     cue: bool
     regularised: bool
     starts: int
+    bootstrap: bool
 
     @property
     def partials_out(self) -> bool:

@@ -10,7 +10,7 @@ from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError, counted
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.estimators.merm.correction import NO_CORRECTION, Correction, ErrorLaw
-from panel_eiv.inference.gmm import j_test, sensitivity, whitener
+from panel_eiv.inference.gmm import j_test, sensitivity, weight_leverage, whitener
 from panel_eiv.inference.least_squares import UNDEFINED, Minimum, defined, minimise
 
 _SAME_MINIMUM = 1e-2  # squared standard errors
@@ -59,6 +59,7 @@ class Solution:
     sensitivity: Array
     influence: Array
     overidentification: HypothesisTest
+    leverage: float
 
     @property
     def best(self) -> Minimum:
@@ -163,4 +164,4 @@ def _with_inference(problem: Problem, minima: list[Minimum], whiten: Array) -> S
             raise
         response = np.full(jacobian.T.shape, np.nan)
     test = j_test(means, defined(jacobian), whiten, influence)
-    return Solution(minima, response, influence @ response.T, test)
+    return Solution(minima, response, influence @ response.T, test, weight_leverage(influence))

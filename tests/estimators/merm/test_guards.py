@@ -143,3 +143,15 @@ def test_a_row_without_its_second_measurement_is_counted(cross_section):
     fit = pe.merm("y ~ me(x, x2) + w", frame)
     assert fit.nobs == 1985
     assert "Left out 15" in fit.notes[0]
+
+
+def test_weights_that_a_few_firms_set_are_warned_of():
+    formula, design = "inv ~ me(q) + cf", {"years": 4, "effects": False}
+    heavy = pe.simulate("igmm-panel", firms=300, skewness=6, **design)
+    warned("weights as known", formula, heavy)
+    unaffected = [
+        pe.merm(formula, heavy, order=3),
+        pe.merm(formula, heavy, cov_type="bootstrap", draws=20),
+        pe.merm(formula, pe.simulate("igmm-panel", firms=5000, **design)),
+    ]
+    assert not any("weights as known" in text for fit in unaffected for text in fit.warnings)
