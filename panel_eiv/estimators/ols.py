@@ -13,7 +13,7 @@ from panel_eiv.core.panel import Panel
 from panel_eiv.core.result import Result
 from panel_eiv.estimators._linear import fit_linear
 from panel_eiv.inference.gmm import cluster_warnings
-from panel_eiv.inference.pooling import constancy_test, pool
+from panel_eiv.inference.pooling import CONSTANCY_NULL, constancy_test, pool
 from panel_eiv.inference.yearly import yearly_tables
 
 
@@ -71,9 +71,7 @@ def _pooled_years(sample: ModelData, **fields: Any) -> Result:
     estimates = np.array([fit.params for fit in fits])
     influence = np.stack([fit.influence for fit in fits], axis=1)
     slopes = np.array(names) != INTERCEPT
-    constancy = constancy_test(
-        "The slopes are the same in every year", estimates[:, slopes], influence[:, :, slopes]
-    )
+    constancy = constancy_test(CONSTANCY_NULL, estimates[:, slopes], influence[:, :, slopes])
     return sample.result(
         "OLS",
         names,

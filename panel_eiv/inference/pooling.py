@@ -11,6 +11,8 @@ from panel_eiv.core.errors import EstimationError, counted
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.inference.gmm import sensitivity, whitener
 
+CONSTANCY_NULL = "The slopes are the same in every year"
+
 
 def pool(estimates: Array, influence: Array) -> tuple[Array, Array]:
     """Each parameter's efficient minimum-distance average, and its influence given the weights."""

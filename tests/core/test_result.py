@@ -118,3 +118,14 @@ def test_options_are_checked_and_recorded(classical_panel):
     assert pe.lagged_iv("y ~ me(x)", panel, lags=np.array([2])).options["lags"] == [2]
     with pytest.raises(pe.PanelEIVError, match="'entity', 'time' or 'both'"):
         pe.ols("y ~ x", panel, effects="firm")
+
+
+def test_maketables_and_notebooks_show_a_result(classical_panel):
+    maketables = pytest.importorskip("maketables")
+    frame = classical_panel().frame.rename(columns={"y": "a<b"})
+    fit = pe.ols("`a<b` ~ me(x) + w", pe.Panel(frame, "firm", "year"))
+    table = maketables.ETable([fit]).df
+    assert f"{fit.params['x']:.3f}" in table.to_string()
+    assert "a<b" in table.columns[0]
+    assert "a&lt;b" in fit._repr_html_()
+    assert repr(fit.summary()) == repr(fit)

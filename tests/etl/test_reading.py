@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import panel_eiv as pe
 from panel_eiv.core.errors import DataError, PanelEIVError, PanelEIVWarning, SpecificationError
 from panel_eiv.etl import build_panel, load_panel, read_frame, read_panel
 from panel_eiv.etl.reading import files, part, text
@@ -303,3 +304,12 @@ def test_a_wide_file_of_many_blocks_is_read_as_pandas_reads_it(write, monkeypatc
     line = 292 + (frame["x9"][:290] == "d\ne").sum()
     with pytest.raises(DataError, match=f"at line {line} of"):
         load_panel(write(frame), numeric=needed)
+
+
+@pytest.mark.parametrize(("option", "mark"), [("tab", "\t"), ("~", "~")])
+def test_a_separator_can_be_given(tmp_path, option, mark):
+    path = tmp_path / "panel.txt"
+    path.write_text("firm,year,y\n1,2001,0.5\n1,2002,1.5\n".replace(",", mark))
+    assert pe.read_panel(path, separator=option).frame["y"].tolist() == [0.5, 1.5]
+    with pytest.raises(pe.PanelEIVError, match="one punctuation mark"):
+        pe.read_panel(path, separator="ab")

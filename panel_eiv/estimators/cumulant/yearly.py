@@ -19,10 +19,9 @@ from panel_eiv.estimators.higher_moments.findings import Findings, examine
 from panel_eiv.inference.gmm import OVERIDENTIFICATION_NULL, cluster_warnings
 from panel_eiv.inference.identification import identification_warnings
 from panel_eiv.inference.partialling import partial_model, partial_out
-from panel_eiv.inference.pooling import constancy_test, pool
+from panel_eiv.inference.pooling import CONSTANCY_NULL, constancy_test, pool
 from panel_eiv.inference.yearly import yearly_tables
 
-_CONSTANCY_NULL = "The slopes are the same in every year"
 _YEARLY_FAULTS = {
     "clusters": "Too few clusters",
     "identification": "Weak identification",
@@ -133,7 +132,7 @@ def _pooled(
 ) -> Fit:
     pooled, slopes = Linearised(*pool(yearly.values, yearly.influence)), slice(len(data.x_names))
     constancy = constancy_test(
-        _CONSTANCY_NULL, yearly.values[:, slopes], yearly.influence[:, :, slopes]
+        CONSTANCY_NULL, yearly.values[:, slopes], yearly.influence[:, :, slopes]
     )
     overidentification = _in_any_year(
         f"{OVERIDENTIFICATION_NULL} in every year",
