@@ -135,15 +135,22 @@ def partial_out(
 
 
 def require_full_rank(
-    columns: Array, floor: Array, names: Sequence[str], effects: Effects, controls: int
+    columns: Array,
+    floor: Array,
+    names: Sequence[str],
+    effects: Effects,
+    controls: int,
+    rows: int | None = None,
 ) -> None:
     """Name the first control that earlier ones explain, or a variable that the controls explain.
 
     The first ``controls`` columns are controls. A residual sum of squares below ``floor`` is zero.
+    Where ``columns`` is only a root of the cross-product, ``rows`` gives the sample's size.
     """
-    if len(columns) <= controls + 1:
+    rows = rows or len(columns)
+    if rows <= controls + 1:
         raise EstimationError(
-            f"Too few observations: {counted(len(columns), 'row')} for "
+            f"Too few observations: {counted(rows, 'row')} for "
             f"{counted(controls, 'control')}. Use more data or fewer controls."
         )
     k = first_dependent(independent_in(columns.T @ columns, floor, controls), len(names))

@@ -121,3 +121,12 @@ def test_ols_names_a_collinear_control(classical_panel, effects):
 
 def test_few_clusters_are_flagged(classical_panel):
     assert "Too few clusters" in pe.ols(FORMULA, classical_panel(), cluster="year").warnings[0]
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + w", "y ~ x + w - 1", "y ~ 0 + x + C(year)"])
+def test_r_squared_is_centred_only_where_the_regressors_span_a_constant(classical_panel, formula):
+    from statsmodels.formula.api import ols
+
+    frame = classical_panel().frame
+    found = pe.ols(formula, frame).details["fit"]["r_squared"].item()
+    assert found == pytest.approx(ols(formula, frame).fit().rsquared)

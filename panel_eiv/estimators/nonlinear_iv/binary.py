@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from panel_eiv.core.arrays import Array
+from panel_eiv.estimators.nonlinear_iv.basis import Basis
 from panel_eiv.estimators.nonlinear_iv.density import Density, Smoothing
 from panel_eiv.estimators.nonlinear_iv.moments import Moments, hermite_functions
 from panel_eiv.estimators.nonlinear_iv.residual_form import ResidualFit
@@ -96,7 +97,7 @@ class ExactMoments:
 
     def _influence(self, pair: Array) -> Array:
         weights, residuals = self._weights(pair), self.pilot.residuals
-        terms = zip(weights.mT, residuals.values, residuals.shifts, strict=True)
+        terms = zip(map(Basis.plain, weights.mT), residuals.values, residuals.shifts, strict=True)
         direct = sum(self.moments.stage.mean_influence(*term) for term in terms)
         slopes = np.einsum("ajn,an->nj", weights, residuals.slopes)
         return direct - self._ratio_influence() @ (self.curve.controls.T @ slopes / len(slopes))

@@ -10,7 +10,7 @@ from scipy.special import expit, ndtr
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import SpecificationError
 from panel_eiv.core.formula import INTERCEPT
-from panel_eiv.core.model_data import ModelData
+from panel_eiv.core.model_data import Effects, ModelData
 from panel_eiv.estimators.nonlinear_iv.function import UserFunction
 from panel_eiv.estimators.nonlinear_iv.specification import ModelName, Specification
 from panel_eiv.inference.regression import spreads_of
@@ -81,15 +81,29 @@ class Curve:
         return index
 
 
-def all_controls(data: ModelData, specification: Specification) -> Array:
-    """The formula's controls, then any year dummies."""
-    if specification.effects is None:
-        return data.w
-    return np.vstack([data.w.T, data.year_dummies()[0].T]).T
+@dataclass(frozen=True)
+class Controls:
+    """The formula's controls and then any year dummies, as ``(value - means) / spreads``."""
+
+    scaled: Array
+    means: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, data: ModelData, effects: Effects) -> "Controls":
+        dummies = [data.year_dummies()[0].T] if effects else []
+        scaled = np.vstack([data.w.T, *dummies]).T
+        scaled -= (means := scaled.mean(axis=0))
+        scaled /= (spreads := spreads_of(scaled))
+        return cls(scaled, means, spreads)
+
+    def without(self, columns: list[int]) -> "Controls":
+        parts = (self.scaled, self.means, self.spreads)
+        return Controls(*(np.delete(part, columns, axis=-1) for part in parts)) if columns else self
 
 
 def build_curve(
-    data: ModelData, specification: Specification, controls: Array, scale: float
+    data: ModelData, specification: Specification, controls: Controls, scale: float
 ) -> Curve:
     powers, x, centre = specification.powers, data.x_names[0], data.x.mean()
     function = None
@@ -97,14 +111,10 @@ def build_curve(
         function = UserFunction(specification.function, specification.start or {}, data)
     own, used = (function.names, function.used) if function else ([], [])
     added = [name for name in data.w_names if name not in used]
-    if used:
-        controls = np.delete(controls, [data.w_names.index(name) for name in used], axis=1)
-    means = controls.mean(axis=0)
-    scaled = controls - means
-    spreads = spreads_of(scaled)
+    controls = controls.without([data.w_names.index(name) for name in used])
+    scaled, means, spreads = controls.scaled, controls.means, controls.spreads
     if not powers:  # centring needs an intercept to take up the means
-        scaled, means = controls.copy(), np.zeros_like(means)
-    scaled /= spreads
+        scaled, means = scaled + means / spreads, np.zeros_like(means)
     linear = powers + len(means)
     units = np.diag(np.concatenate([np.zeros(powers), 1 / spreads, np.ones(len(own))]))
     for k in range(powers):

@@ -6,10 +6,11 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, solve_triangular
+from scipy.linalg import solve_triangular
 
-from panel_eiv.core.arrays import Array, row_blocks, weighted_sums
+from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.core.hypothesis import wald
+from panel_eiv.estimators.nonlinear_iv.basis import Basis, cross_product
 from panel_eiv.inference.identification import IDENTIFICATION_NULL
 from panel_eiv.inference.instruments import Strength
 from panel_eiv.inference.regression import independent_in, standardised
@@ -29,27 +30,30 @@ class FirstStage:
     the terms.
     """
 
-    basis: Array
+    basis: Basis
     fitted: Array
     residuals: Array
     excluded: int
     form: str
     by_cluster: sparse.csc_array
 
-    def mean_influence(self, weights: Array, values: Array, slopes: Array) -> Array:
+    def mean_influence(self, weights: Basis, values: Array, slopes: Array) -> Array:
         """On the means of ``weights`` times ``values``, whose derivative in z is ``slopes``."""
-        carried = sum(self.basis[b].T * slopes[b] @ weights[b] for b in row_blocks(len(values)))
-        direct = weighted_sums(self.by_cluster, weights, values)
-        return (direct + self._coefficient_influence @ carried) / len(values)
+        cross = sum(
+            self.basis.unrotated(rows).T @ (weights.unrotated(rows) * slopes[rows, None])
+            for rows in row_blocks(len(values))
+        )
+        carried = self.basis.rotation.T @ cross @ weights.rotation / len(values)
+        direct = weights.cluster_means(values, self.by_cluster)
+        return direct + self._coefficient_influence @ carried
 
     @cached_property
     def _coefficient_influence(self) -> Array:
-        return weighted_sums(self.by_cluster, self.basis, self.residuals) / len(self.basis)
+        return self.basis.cluster_means(self.residuals, self.by_cluster)
 
     def relevance(self) -> Strength:
         """What the instruments add to the controls. The basis is orthonormal, so means suffice."""
-        own = self.basis[:, -self.excluded :]
-        slopes = own.T @ self.fitted / len(own)
+        slopes = self.basis.means(self.fitted)[-self.excluded :]
         influence = self._coefficient_influence[:, -self.excluded :]
         explained = slopes @ slopes
         test = wald(IDENTIFICATION_NULL, slopes, influence.T @ influence)
@@ -67,7 +71,7 @@ def fit_first_stage(
         *(_curved_terms(instruments, controls) if flexible else []),
     ]
     terms = [column for _, _, columns in blocks for column in columns]
-    gram = _cross_product(terms)
+    gram = cross_product(terms)
     block = np.repeat(np.arange(len(blocks)), [len(columns) for _, _, columns in blocks])
     kept = np.array(independent_in(gram))
     block, centred = block[kept], x - x.mean()
@@ -79,34 +83,9 @@ def fit_first_stage(
     size = sizes[np.argmin(len(x) * np.log(left[sizes - 1]) + 2 * sizes)]
     excluded = np.array([blocks[k][1] for k in block[:size]])
     form = blocks[block[size - 1]][0]
-    basis = orthonormal(np.array([terms[k] for k in kept[np.argsort(excluded, kind="stable")]]).T)
-    fitted = basis @ (basis.T @ centred / len(x))
+    basis = Basis.of([terms[k] for k in kept[np.argsort(excluded, kind="stable")]])
+    fitted = basis.combined(basis.means(centred))
     return FirstStage(basis, fitted, centred - fitted, int(excluded.sum()), form, by_cluster)
-
-
-def independent_basis(blocks: list[Array]) -> Array:
-    """Orthonormal columns that span the blocks' columns."""
-    columns = [column for block in blocks for column in block.T]
-    return orthonormal(np.array([columns[k] for k in independent_in(_cross_product(columns))]).T)
-
-
-def _cross_product(columns: list[Array]) -> Array:
-    """A few rows at a time: stacking a large sample's columns costs more than the algebra."""
-    gram = np.zeros((len(columns), len(columns)))
-    for rows in row_blocks(len(columns[0])):
-        block = np.array([column[rows] for column in columns])
-        gram += block @ block.T
-    return gram
-
-
-def orthonormal(columns: Array) -> Array:
-    """Gram-Schmidt to mean squares of one, in place. The second pass mends the first's rounding."""
-    columns = np.asfortranarray(columns)
-    for _ in range(2):
-        root = np.linalg.cholesky(columns.T @ columns / len(columns))
-        inverse = solve_triangular(root, np.eye(len(root)), lower=True)
-        columns = blas.dtrmm(1.0, inverse.T, columns, side=1, overwrite_b=True)
-    return columns
 
 
 def _curved_terms(instruments: Array, controls: Array) -> list[tuple[str, bool, list[Array]]]:

@@ -9,13 +9,13 @@ from panel_eiv.core.model_data import ModelData
 from panel_eiv.core.result import Result
 from panel_eiv.estimators.nonlinear_iv import diagnostics
 from panel_eiv.estimators.nonlinear_iv.binary import ExactMoments
-from panel_eiv.estimators.nonlinear_iv.curve import Curve, all_controls, build_curve
+from panel_eiv.estimators.nonlinear_iv.curve import Controls, Curve, build_curve
 from panel_eiv.estimators.nonlinear_iv.density import Smoothing
 from panel_eiv.estimators.nonlinear_iv.diagnostics import Findings
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage, fit_first_stage
 from panel_eiv.estimators.nonlinear_iv.means import Quadrature
 from panel_eiv.estimators.nonlinear_iv.moments import Moments
-from panel_eiv.estimators.nonlinear_iv.naive import least_squares
+from panel_eiv.estimators.nonlinear_iv.naive import least_squares, least_squares_influence
 from panel_eiv.estimators.nonlinear_iv.polynomial import paper_polynomial
 from panel_eiv.estimators.nonlinear_iv.residual_form import (
     ResidualFit,
@@ -32,9 +32,11 @@ _ORDER = 4
 
 
 def naive_fit(data: ModelData, specification: Specification) -> Result:
-    curve = build_curve(data, specification, all_controls(data, specification), data.x.std())
+    curve = build_curve(data, specification, Controls.of(data, specification.effects), data.x.std())
     by_cluster = group_matrix(data.cluster, data.n_clusters)
-    theta, influence = least_squares(curve, data.y, standardised(data.x)[:, 0], by_cluster)
+    t = standardised(data.x)[:, 0]
+    theta = least_squares(curve, data.y, t)
+    influence = least_squares_influence(curve, data.y, t, theta, by_cluster)
     findings = Findings(
         warnings=cluster_warnings(data.n_clusters), notes=["Measurement error is ignored."]
     )
@@ -44,8 +46,8 @@ def naive_fit(data: ModelData, specification: Specification) -> Result:
 def corrected_fit(
     data: ModelData, specification: Specification, flexible: bool, smoothing: Smoothing
 ) -> Result:
-    controls, findings = all_controls(data, specification), Findings()
-    by_cluster, scaled = group_matrix(data.cluster, data.n_clusters), standardised(controls)
+    controls, findings = Controls.of(data, specification.effects), Findings()
+    by_cluster, scaled = group_matrix(data.cluster, data.n_clusters), controls.scaled
     stage = fit_first_stage(data.x[:, 0], data.instruments, scaled, flexible, by_cluster)
     diagnostics.check_strength(stage, data.x_names[0], findings)
     weakness, scale = list(findings.warnings), stage.fitted.std()
@@ -60,7 +62,7 @@ def corrected_fit(
         raise EstimationError(" ".join([*weakness, str(error)])) from None
     line = specification.polynomial and curve.powers == 2
     diagnostics.check_independence(stage, curve, not line, findings)
-    equations = moments.first.shape[1] + moments.second.shape[1]
+    equations = moments.first.size + moments.second.size
     findings.warnings += cluster_warnings(data.n_clusters, equations)
     if not fields["converged"]:
         findings.warnings.append(
@@ -79,7 +81,7 @@ def _residual_form(
     smoothing: Smoothing,
     findings: Findings,
 ) -> tuple[Moments, ResidualFit]:
-    naive = least_squares(curve, y, stage.fitted + stage.residuals, stage.by_cluster)[0]
+    naive = least_squares(curve, y, stage.fitted + stage.residuals)
     density = smoothing.gaussian(stage.fitted)
     if specification.method == "residual":
         findings.notes.append(density.note)

@@ -4,16 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
+from scipy.linalg import block_diag
 
 from panel_eiv.core.arrays import Array, row_blocks
-from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage, orthonormal
+from panel_eiv.estimators.nonlinear_iv.basis import Basis
+from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
 from panel_eiv.estimators.nonlinear_iv.means import Means
 
 STEP = 1e-3  # for derivatives in z
 
 
 def hermite_functions(t: Array, degree: int) -> Array:
-    return np.asarray(hermevander(t, degree) * np.exp(-0.5 * t**2)[:, None], dtype=float)
+    functions = np.asarray(hermevander(t, degree), dtype=float)
+    functions *= np.exp(-0.5 * t**2)[:, None]
+    return functions
 
 
 @dataclass(frozen=True)
@@ -39,26 +43,27 @@ class Moments:
 
     y: Array
     stage: FirstStage
-    first: Array
-    second: Array
+    first: Basis
+    second: Basis
     noise: Array | float = 1.0
 
     def weighted(self, noise: Array) -> "Moments":
         """As in weighted least squares."""
-        first, second = (orthonormal(block / noise[:, None]) for block in (self.first, self.second))
-        first /= noise[:, None]
-        second /= noise[:, None]
+        first, second = (Basis.of(basis.columns, noise) for basis in (self.first, self.second))
         return replace(self, first=first, second=second, noise=noise)
 
     def evaluate(self, model: Means, params: Array) -> tuple[Array, Array]:
         """The moments and their Jacobian."""
-        total = np.zeros((len(params) + 1, self.first.shape[1] + self.second.shape[1]))
+        total = np.zeros((len(params) + 1, self.first.size + self.second.size))
         for rows in row_blocks(len(self.y)):
             means, slopes = model.linearise(params, self.stage.fitted[rows], rows)
             one, two = np.concatenate([means[:, None], slopes], axis=1) * -1
             one[0] += self.y[rows]
             two += self.stage.residuals[rows] * one
-            total += np.hstack([one @ self.first[rows], two @ self.second[rows]])
+            total += np.hstack(
+                [one @ self.first.unrotated(rows), two @ self.second.unrotated(rows)]
+            )
+        total = total @ block_diag(self.first.rotation, self.second.rotation)
         return total[0] / len(self.y), total[1:].T / len(self.y)
 
     def errors(self, model: Means, params: Array) -> Array:
@@ -73,7 +78,7 @@ class Moments:
 
     def whitener(self, errors: Array) -> Array:
         """The weight if ``noise`` is right. The fully efficient one adds much bias."""
-        sizes = [self.first.shape[1], self.second.shape[1]]
+        sizes = [self.first.size, self.second.size]
         return np.diag(np.repeat(np.sqrt(len(self.y)) / (errors / self.noise).std(axis=1), sizes))
 
     def influence(self, residuals: Residuals) -> Array:

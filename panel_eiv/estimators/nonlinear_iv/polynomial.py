@@ -13,6 +13,7 @@ import numpy as np
 
 from panel_eiv.core.arrays import Array
 from panel_eiv.core.errors import EstimationError
+from panel_eiv.estimators.nonlinear_iv.basis import Basis
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.density import Density
 from panel_eiv.estimators.nonlinear_iv.moments import Moments, Residuals
@@ -89,8 +90,10 @@ def paper_polynomial(
     for_y, for_xy = biorthogonal(z, powers - 1) * inverse, biorthogonal(z, powers)[:, 1:] * inverse
     weights = np.hstack([for_y, for_xy * (z + v)[:, None]])
     (e1, e2), (m_slope, d_slope), m = residuals.values, residuals.slopes, residuals.means[0] - level
-    on_y = moments.stage.mean_influence(for_y, e1, -m_slope)
-    on_xy = moments.stage.mean_influence(for_xy, z * e1 + e2 + v * m, -(m + z * m_slope + d_slope))
+    on_y = moments.stage.mean_influence(Basis.plain(for_y), e1, -m_slope)
+    on_xy = moments.stage.mean_influence(
+        Basis.plain(for_xy), z * e1 + e2 + v * m, -(m + z * m_slope + d_slope)
+    )
     influence = np.hstack([on_y, on_xy])
     influence -= gamma_influence @ (curve.controls.T @ weights / len(z))
     means, share = (moments.y - level) @ weights / len(z), density.kept.mean()

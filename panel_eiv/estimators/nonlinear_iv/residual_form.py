@@ -12,9 +12,10 @@ import numpy as np
 from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.core.errors import EstimationError
 from panel_eiv.core.hypothesis import HypothesisTest
+from panel_eiv.estimators.nonlinear_iv.basis import Basis
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.density import Density
-from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage, independent_basis
+from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
 from panel_eiv.estimators.nonlinear_iv.means import Means, Polynomials, Quadrature
 from panel_eiv.estimators.nonlinear_iv.moments import (
     STEP,
@@ -78,7 +79,7 @@ class ResidualFit:
             for sign in (1, -1):
                 change = self.model.linearise(self.params, z[rows] + sign * STEP, rows)[1][0]
                 response += sign * change.sum(axis=1) / (2 * STEP * len(z))
-        constant, curvatures = np.ones((len(z), 1)), self.residuals.curvatures[0]
+        constant, curvatures = Basis.plain(np.ones((len(z), 1))), self.residuals.curvatures[0]
         direct = stage.mean_influence(constant, slopes - slopes.mean(), curvatures)
         return slopes.mean(), direct[:, 0] + self.param_influence @ response
 
@@ -94,7 +95,8 @@ def build_moments(
 ) -> Moments:
     """Hermite functions of z over its density weight both residuals; the controls, the first."""
     degree = max(_LOWEST_DEGREE, order, len(curve.mismeasured) + (curve.powers > 0))
-    weights = hermite_functions(stage.fitted, degree) / density.floored[:, None]
+    weights = hermite_functions(stage.fitted, degree)
+    weights /= density.floored[:, None]
     first, second = [weights, controls], weights
     if curve.function and curve.function.used:
         # Controls inside the function need moments that follow how they enter it.
@@ -102,7 +104,7 @@ def build_moments(
         first.append(np.nan_to_num(slopes[0, curve.linear :].T))
     elif curve.model in ("linear", "polynomial") and len(curve.mismeasured) == 1:
         second = np.ones((len(y), 1))  # a line needs no independence, so none is imposed
-    return Moments(y, stage, independent_basis(first), independent_basis([second]))
+    return Moments(y, stage, Basis.spanning(first), Basis.spanning([second]))
 
 
 def fit_polynomial(curve: Curve, moments: Moments, naive: Array) -> ResidualFit:

@@ -10,7 +10,8 @@ from scipy.integrate import quad
 import panel_eiv as pe
 from benchmarks.validation.nonlinear_iv import population_moments
 from panel_eiv.core.arrays import group_matrix
-from panel_eiv.estimators.nonlinear_iv.curve import build_curve
+from panel_eiv.estimators.nonlinear_iv.basis import Basis
+from panel_eiv.estimators.nonlinear_iv.curve import Controls, build_curve
 from panel_eiv.estimators.nonlinear_iv.density import Smoothing, flat_top_transform
 from panel_eiv.estimators.nonlinear_iv.first_stage import fit_first_stage
 from panel_eiv.estimators.nonlinear_iv.means import Quadrature
@@ -59,7 +60,7 @@ def curve_of(model, **options):
     specification = Specification(model=model, method="residual", **(unset | options))
     panel = pe.simulate("nonlinear-iv-panel", firms=5, model="logit")
     data = read_sample("inv ~ me(q) + cf", panel, specification, ["z"], None)
-    return build_curve(data, specification, data.w, 1.3), data.instruments[:, 0]
+    return build_curve(data, specification, Controls.of(data, None), 1.3), data.instruments[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -106,3 +107,13 @@ def test_the_first_stage_bends_only_as_the_data_ask():
     curved = np.sqrt(1 + instrument**2) + np.tanh(2 * control) + 0.2 * instrument * control
     assert np.std(stage(curved).fitted - curved) < 0.15
     assert np.std(stage(curved, flexible=False).fitted - curved) > 0.4
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_basis_is_orthonormal_though_its_columns_are_nearly_collinear(weighted):
+    x, noise = np.random.default_rng(0).uniform(1, 2, (2, 9000))
+    basis = Basis.of([x**k for k in range(5)], noise if weighted else None)
+    terms = np.column_stack([basis.combined(unit) for unit in np.eye(5)])
+    scaled = terms * noise[:, None] if weighted else terms
+    np.testing.assert_allclose(scaled.T @ scaled / len(x), np.eye(5), atol=1e-10)
+    np.testing.assert_allclose(basis.means(x), x @ terms / len(x), atol=1e-10)
