@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import panel_eiv as pe
@@ -16,7 +17,7 @@ from panel_eiv.estimators.registry import ESTIMATORS, find_estimator
 FIRMS, AT_YEARS = (1_000, 10_000, 100_000), 10
 YEARS, AT_FIRMS = (5, 10, 15, 20, 25), 2_000
 AIM = 12
-SPELL, SLOW = 0.4, 10  # seconds
+ROUNDS, SHORTEST_SPELL = 5, 0.4  # the spell is in seconds
 
 _FORMULAS = {"phase_gmm": "inv ~ me(q, q_2) + cf"}
 _OPTIONS = {
@@ -48,26 +49,27 @@ def _memory(fit: Callable[[], pe.Result]) -> tuple[float, bool]:
     return peak, converged
 
 
-def _seconds(fit: Callable[[], pe.Result]) -> float:
-    """The mean over a spell: the best of very short runs would flatter the small panels."""
+def _seconds(fit: Callable[[], pe.Result], spell: float) -> float:
+    """The mean over a spell."""
     start, count = time.process_time(), 0
-    while (elapsed := time.process_time() - start) < SPELL:
+    while (elapsed := time.process_time() - start) < spell:
         fit()
         count += 1
     return elapsed / count
 
 
 def _measure(sizes: dict[str, dict[str, int]], rounds: int) -> pd.DataFrame:
-    """The sizes take turns, so that a slow spell of the machine does not fall on one alone."""
+    """The sizes take turns, each for about as long as a fit of the largest takes.
+
+    The machine's speed drifts, and only turns of equal length let every size meet its slow spells.
+    """
     panels = [_panel(**parameters) for parameters in sizes.values()]
     rows = []
     for name in ESTIMATORS:
         fits = [_fit(name, panel) for panel in panels]
-        times = [[_seconds(fit) for fit in fits]]
-        while len(times) < rounds and sum(times[0]) < SLOW:
-            times.append([_seconds(fit) for fit in fits])
-        best = map(min, zip(*times, strict=True))
-        rows += [(name, n, t, *_memory(f)) for n, t, f in zip(sizes, best, fits, strict=True)]
+        spell = max(0.8 * _seconds(fits[-1], SHORTEST_SPELL), SHORTEST_SPELL)
+        times = np.mean([[_seconds(fit, spell) for fit in fits] for _ in range(rounds)], axis=0)
+        rows += [(name, n, t, *_memory(f)) for n, t, f in zip(sizes, times, fits, strict=True)]
     return pd.DataFrame(rows, columns=["estimator", "size", "seconds", "peak", "converged"])
 
 
@@ -84,7 +86,7 @@ def section(settings: Settings) -> str:
     with warnings.catch_warnings(action="ignore", category=pe.PanelEIVWarning):
         for name in ESTIMATORS:  # imports are not part of a fit
             _fit(name, _panel(500, 6))()
-        firms = _measure({f"{n:,} firms": {"firms": n, "years": AT_YEARS} for n in FIRMS}, 3)
+        firms = _measure({f"{n:,} firms": {"firms": n, "years": AT_YEARS} for n in FIRMS}, ROUNDS)
         years = _measure({f"{t} years": {"firms": AT_FIRMS, "years": t} for t in YEARS}, 1)
     costs = firms.set_index("estimator")[["seconds", "peak"]]
     growth = (costs / costs.groupby("estimator").shift()).groupby("estimator").max()
@@ -99,7 +101,7 @@ def section(settings: Settings) -> str:
 One fit of an unbalanced synthetic panel (the design `phase-panel`), with each estimator's defaults,
 firm and year effects (year effects alone for nonlinear_iv), and omega 0.15 for CUMD. Time is CPU
 time on one thread. Memory is the peak that the fit allocates, beyond the panel and the interpreter.
-Times by firms are the best of three rounds in which the sizes take turns (one, for slow fits).
+Times by firms are means over {ROUNDS} rounds, in which the sizes take turns of about equal length.
 
 At {AT_YEARS} years. Growth is the larger of the two steps; the aim is that ten times the firms
 costs at most {AIM} times the time and the memory.

@@ -47,12 +47,15 @@ class FixedEffects:
             return values
         return values - (self.by_firm @ values / self.sizes[:, None]).take(self.entity, axis=0)
 
-    def year_dummies(self, rows: slice) -> Array:
-        """Some rows of the firm-demeaned dummies."""
+    def block_year_sums(self, values: Array, rows: slice) -> Array:
+        """The part of ``year_sums`` that comes from some rows, whose ``values`` are given."""
         if not self.years:
-            return np.empty((len(self.cluster[rows]), 0))
-        dummies = np.eye(self.years).take(self.period[rows], axis=0)
-        return dummies if self.entity is None else dummies - self.shares[self.entity[rows]]
+            return self.year_sums(values)
+        sums = group_matrix(self.period[rows], self.years) @ values
+        if self.entity is None:
+            return sums
+        firm, present = renumbered(self.entity[rows])
+        return sums - self.shares[present].T @ (group_matrix(firm) @ values)
 
     def year_sums(self, values: Array) -> Array:
         """The firm-demeaned dummies' cross-product with ``values``."""

@@ -44,9 +44,10 @@ def product_means(
     rows, (clusters, controls, _) = len(part.residuals), part.scores.shape
     influence, with_controls = np.zeros((clusters, len(powers))), np.zeros((controls, len(powers)))
     for block in row_blocks(rows):
-        values = products(part.residuals[block] / scale, powers)
+        values = np.ascontiguousarray(products(part.residuals[block] / scale, powers))
         add_by_group(influence, part.effects.cluster[block], values)
-        with_controls += part.all_controls(block).T @ values
+        by_year = part.effects.block_year_sums(values, block)
+        with_controls += np.vstack([part.controls[block].T @ values, by_year])
     means = influence.sum(axis=0) / rows
     # A residual moves a monomial by its exponent times the monomial one power lower.
     position, table = {power: k for k, power in enumerate(powers)}, np.array(powers)

@@ -60,10 +60,6 @@ class Partialled:
                 influence -= self.scores[:, :, variable] @ self.control_means(slope)
         return influence
 
-    def all_controls(self, rows: slice) -> Array:
-        """Some rows of the controls and the year dummies, net of their firm means."""
-        return np.hstack([self.controls[rows], self.effects.year_dummies(rows)])
-
     def control_means(self, values: Array) -> Array:
         """mean(z * values) for each control and year dummy z, net of its firm mean."""
         by_year = self.effects.year_sums(values)

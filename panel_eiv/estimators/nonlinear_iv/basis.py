@@ -64,10 +64,10 @@ class Basis:
 
     def cluster_means(self, values: Array, by_cluster: sparse.csc_array) -> Array:
         """Each cluster's part in those means."""
-        values = values / len(values) / (1 if self.noise is None else self.noise**2)
-        weighted = weighted_groups(by_cluster, values)
+        weights = values if self.noise is None else values / self.noise**2
+        weighted = weighted_groups(by_cluster, weights)
         sums = np.array([weighted @ column for column in self.columns])
-        return sums.T @ self.rotation
+        return sums.T @ (self.rotation / len(values))
 
     def combined(self, coefficients: Array) -> Array:
         blocks, weights = row_blocks(len(self.columns[0])), self.rotation @ coefficients

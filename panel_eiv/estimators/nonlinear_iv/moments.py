@@ -1,10 +1,9 @@
 """The two residuals, e1 = y - m(z) and e2 = v e1 - d(z), whose means given z are zero."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from scipy.linalg import block_diag
 
 from panel_eiv.core.arrays import Array, row_blocks
 from panel_eiv.estimators.nonlinear_iv.basis import Basis
@@ -54,27 +53,38 @@ class Moments:
 
     def evaluate(self, model: Means, params: Array) -> tuple[Array, Array]:
         """The moments and their Jacobian."""
-        total = np.zeros((len(params) + 1, self.first.size + self.second.size))
+        on_first, on_second = (
+            np.zeros((len(params) + 1, b.size)) for b in (self.first, self.second)
+        )
         for rows in row_blocks(len(self.y)):
             means, slopes = model.linearise(params, self.stage.fitted[rows], rows)
             one, two = np.concatenate([means[:, None], slopes], axis=1) * -1
             one[0] += self.y[rows]
             two += self.stage.residuals[rows] * one
-            total += np.hstack(
-                [one @ self.first.unrotated(rows), two @ self.second.unrotated(rows)]
-            )
-        total = total @ block_diag(self.first.rotation, self.second.rotation)
+            on_first += one @ self.first.unrotated(rows)
+            on_second += two @ self.second.unrotated(rows)
+        total = np.hstack([on_first @ self.first.rotation, on_second @ self.second.rotation])
         return total[0] / len(self.y), total[1:].T / len(self.y)
 
     def errors(self, model: Means, params: Array) -> Array:
         """(e1, e2) x rows."""
-        return self._errors(self._means(model, params, 0.0))
+        errors = np.empty((2, len(self.y)))
+        for rows in row_blocks(len(self.y)):
+            means = model.values(params, self.stage.fitted[rows], rows)
+            errors[:, rows] = self._errors(means, rows)
+        return errors
 
     def residuals(self, model: Means, params: Array) -> Residuals:
-        below, means, above = (self._means(model, params, shift) for shift in (-STEP, 0.0, STEP))
-        slopes, errors = (above - below) / (2 * STEP), self._errors(means)
-        shifts = -np.stack([slopes[0], slopes[1] + self.stage.residuals * slopes[0] + errors[0]])
-        return Residuals(means, slopes, (above + below - 2 * means) / STEP**2, errors, shifts)
+        found = Residuals(*(np.empty((2, len(self.y))) for _ in fields(Residuals)))
+        for rows in row_blocks(len(self.y)):
+            z, v = self.stage.fitted[rows], self.stage.residuals[rows]
+            below, means, above = (model.values(params, z + s, rows) for s in (-STEP, 0.0, STEP))
+            slopes, errors = (above - below) / (2 * STEP), self._errors(means, rows)
+            found.means[:, rows], found.slopes[:, rows] = means, slopes
+            found.curvatures[:, rows] = (above + below - 2 * means) / STEP**2
+            found.values[:, rows] = errors
+            found.shifts[:, rows] = -slopes[0], -(slopes[1] + v * slopes[0] + errors[0])
+        return found
 
     def whitener(self, errors: Array) -> Array:
         """The weight if ``noise`` is right. The fully efficient one adds much bias."""
@@ -85,12 +95,6 @@ class Moments:
         pairs = zip((self.first, self.second), residuals.values, residuals.shifts, strict=True)
         return np.hstack([self.stage.mean_influence(*terms) for terms in pairs])
 
-    def _means(self, model: Means, params: Array, shift: float) -> Array:
-        z = self.stage.fitted
-        return np.hstack(
-            [model.values(params, z[rows] + shift, rows) for rows in row_blocks(len(z))]
-        )
-
-    def _errors(self, means: Array) -> Array:
-        first = self.y - means[0]
-        return np.stack([first, self.stage.residuals * first - means[1]])
+    def _errors(self, means: Array, rows: slice) -> Array:
+        first = self.y[rows] - means[0]
+        return np.stack([first, self.stage.residuals[rows] * first - means[1]])
