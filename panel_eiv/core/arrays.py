@@ -40,14 +40,9 @@ def group_sums(by_group: sparse.csc_array, values: Array) -> Array:
     return (by_group @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
-def weighted_groups(by_group: sparse.csc_array, weights: Array) -> sparse.csc_array:
-    """The indicator with each row's weight in place of its one."""
-    return sparse.csc_array((weights, by_group.indices, by_group.indptr), by_group.shape)
-
-
 def weighted_sums(by_group: sparse.csc_array, values: Array, weights: Array) -> Array:
     """``by_group @ (values * weights[:, None])``, without a copy of ``values``."""
-    weighted = weighted_groups(by_group, weights)
+    weighted = sparse.csc_array((weights, by_group.indices, by_group.indptr), by_group.shape)
     if values.flags.c_contiguous:
         return weighted @ values
     return np.array([weighted @ column for column in values.T]).T

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from panel_eiv.core.arrays import Array, row_blocks, weighted_groups
+from panel_eiv.core.arrays import Array, add_by_group, row_blocks
 from panel_eiv.inference.regression import independent_in
 
 
@@ -64,10 +64,12 @@ class Basis:
 
     def cluster_means(self, values: Array, by_cluster: sparse.csc_array) -> Array:
         """Each cluster's part in those means."""
-        weights = values if self.noise is None else values / self.noise**2
-        weighted = weighted_groups(by_cluster, weights)
-        sums = np.array([weighted @ column for column in self.columns])
-        return sums.T @ (self.rotation / len(values))
+        means = np.zeros((by_cluster.shape[0], self.size))
+        for rows in row_blocks(len(values)):
+            add_by_group(means, by_cluster.indices[rows], self.unrotated(rows) * values[rows, None])
+        for clusters in row_blocks(len(means)):
+            means[clusters] @= self.rotation / len(values)
+        return means
 
     def combined(self, coefficients: Array) -> Array:
         blocks, weights = row_blocks(len(self.columns[0])), self.rotation @ coefficients

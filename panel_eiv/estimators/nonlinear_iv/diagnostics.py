@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from panel_eiv.core.arrays import Array, group_matrix, renumbered, weighted_groups
+from panel_eiv.core.arrays import Array, group_matrix, renumbered
 from panel_eiv.core.hypothesis import HypothesisTest, wald
 from panel_eiv.estimators.nonlinear_iv.curve import Curve
 from panel_eiv.estimators.nonlinear_iv.first_stage import FirstStage
@@ -48,7 +48,7 @@ def check_independence(stage: FirstStage, curve: Curve, needed: bool, findings: 
     rows = np.bincount(codes)
     predictions, means, variances = (np.bincount(codes, part) / rows for part in (z, v, v**2))
     deviations = (v**2 - variances[codes]) / rows[codes]
-    influence = (stage.by_cluster @ weighted_groups(group_matrix(codes), deviations).T).toarray()
+    influence = (stage.by_cluster @ (group_matrix(codes) * deviations).T).toarray()
     findings.details["independence"] = pd.DataFrame(
         {
             "prediction": curve.centre + curve.scale * predictions,

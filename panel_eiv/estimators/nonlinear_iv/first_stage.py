@@ -1,7 +1,6 @@
 """z = E[x | instruments, controls], by least squares on splines, and its sampling error."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -27,12 +26,14 @@ class FirstStage:
     """``basis`` spans the terms, with mean squares of one and no correlation.
 
     Its last ``excluded`` columns are what the instruments add to the controls. ``form`` describes
-    the terms.
+    the terms. ``fitted`` and ``residuals`` are in units of ``scale``, the standard deviation of z.
     """
 
     basis: Basis
     fitted: Array
     residuals: Array
+    coefficient_influence: Array
+    scale: float
     excluded: int
     form: str
     by_cluster: sparse.csc_array
@@ -44,17 +45,15 @@ class FirstStage:
             for rows in row_blocks(len(values))
         )
         carried = self.basis.rotation.T @ cross @ weights.rotation / len(values)
-        direct = weights.cluster_means(values, self.by_cluster)
-        return direct + self._coefficient_influence @ carried
-
-    @cached_property
-    def _coefficient_influence(self) -> Array:
-        return self.basis.cluster_means(self.residuals, self.by_cluster)
+        influence = weights.cluster_means(values, self.by_cluster)
+        for clusters in row_blocks(len(influence)):
+            influence[clusters] += self.coefficient_influence[clusters] @ carried
+        return influence
 
     def relevance(self) -> Strength:
         """What the instruments add to the controls. The basis is orthonormal, so means suffice."""
         slopes = self.basis.means(self.fitted)[-self.excluded :]
-        influence = self._coefficient_influence[:, -self.excluded :]
+        influence = self.coefficient_influence[:, -self.excluded :]
         explained = slopes @ slopes
         test = wald(IDENTIFICATION_NULL, slopes, influence.T @ influence)
         return Strength(test, self.excluded, explained / (explained + self.residuals.var()))
@@ -85,7 +84,12 @@ def fit_first_stage(
     form = blocks[block[size - 1]][0]
     basis = Basis.of([terms[k] for k in kept[np.argsort(excluded, kind="stable")]])
     fitted = basis.combined(basis.means(centred))
-    return FirstStage(basis, fitted, centred - fitted, int(excluded.sum()), form, by_cluster)
+    scale = float(fitted.std())
+    fitted /= scale
+    residuals = centred / scale - fitted
+    influence = basis.cluster_means(residuals, by_cluster)
+    added = int(excluded.sum())
+    return FirstStage(basis, fitted, residuals, influence, scale, added, form, by_cluster)
 
 
 def _curved_terms(instruments: Array, controls: Array) -> list[tuple[str, bool, list[Array]]]:

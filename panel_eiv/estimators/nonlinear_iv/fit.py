@@ -1,6 +1,5 @@
 """The steps of a fit, from a sample to a result."""
 
-from dataclasses import replace
 from typing import Any
 
 from panel_eiv.core.arrays import Array, group_matrix
@@ -50,9 +49,8 @@ def corrected_fit(
     by_cluster, scaled = group_matrix(data.cluster, data.n_clusters), controls.scaled
     stage = fit_first_stage(data.x[:, 0], data.instruments, scaled, flexible, by_cluster)
     diagnostics.check_strength(stage, data.x_names[0], findings)
-    weakness, scale = list(findings.warnings), stage.fitted.std()
-    stage = replace(stage, fitted=stage.fitted / scale, residuals=stage.residuals / scale)
-    curve = build_curve(data, specification, controls, scale)
+    weakness = list(findings.warnings)
+    curve = build_curve(data, specification, controls, stage.scale)
     try:
         moments, fit = _residual_form(
             data.y, specification, curve, stage, scaled, smoothing, findings
