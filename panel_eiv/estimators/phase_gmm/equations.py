@@ -7,7 +7,6 @@ With f(t) = mean exp(-i t y) and the rows' weights q,
     S_D  = int_0^T R (dR/dtheta) (1 - t/T)^2 dt.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,24 +14,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered
-from panel_eiv.estimators.phase_gmm.waves import Waves, waves_by_block
+from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered, row_blocks
+from panel_eiv.estimators.phase_gmm.waves import Complex, Waves
 from panel_eiv.estimators.phase_gmm.weights import Weights
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _SCAN_STEP, _SCAN_STEPS = 0.05, 400  # in robust standard deviations of y
+_SCAN_BATCH = 100
 
 
 def highest_frequency(y: Array) -> float:
     """The first t at which |f(t)| falls to n^(-1/2). The paper's "largest" t does not exist."""
     spread = np.ptp(np.quantile(y, [0.25, 0.75])) / 1.349
     step = _SCAN_STEP / (spread if spread > 1e-3 * y.std() else y.std())
-    turn = np.exp(1j * step * y)
-    wave = turn.copy()
-    for count in range(1, _SCAN_STEPS):
-        if abs(wave.sum()) <= np.sqrt(len(y)):
-            return count * step
-        wave *= turn
+    for first in range(1, _SCAN_STEPS, _SCAN_BATCH):
+        frequencies = step * np.arange(first, min(first + _SCAN_BATCH, _SCAN_STEPS))
+        if (faded := np.abs(Waves(y, frequencies).mean()) <= len(y) ** -0.5).any():
+            return float(frequencies[faded.argmax()])
     return _SCAN_STEPS * step
 
 
@@ -52,14 +50,13 @@ class Equations:
 
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """Both blocks of equations, and their Jacobian."""
-        means = self._fitted_means(theta)
-        gap, slope = self._gap(self._outcome_mean, means)
-        curvature = np.zeros((len(theta), len(theta)))
+        waves = self._fitted_waves(theta)
+        gap, slope = self._gap(self._outcome_mean, waves.sums(self._extended, self._q))
         pull = self._kernel * gap * self._frequencies**2 * self._outcome_mean
-        for rows, waves in self._waves(self.design @ theta):
-            scale = self._q[rows] * (waves @ pull).imag
-            curvature -= self.design[rows].T @ (self.design[rows] * scale[:, None])
-        linear = self._linear_scores(theta).mean(axis=0)
+        scale = self._q * waves.real_part(1j * pull)
+        blocks = row_blocks(len(scale))
+        curvature = sum(self.design[rows].T * scale[rows] @ self.design[rows] for rows in blocks)
+        linear = self._gram @ theta - self._with_outcome
         values = np.concatenate([linear, (self._kernel * gap) @ slope])
         return values, np.vstack([self._gram, (slope.T * self._kernel) @ slope + curvature])
 
@@ -71,7 +68,7 @@ class Equations:
         linear = np.zeros((len(counts), len(theta)))
         outcome = np.zeros((len(counts), 2 * nodes))
         fitted = np.zeros((len(counts), 2 * nodes * (len(theta) + 1)))
-        blocks = zip(self._waves(self.design @ theta), self._waves(-self.y), strict=True)
+        blocks = zip(self._fitted_waves(theta).by_block(), self._outcome.by_block(), strict=True)
         for (rows, waves), (_, outcome_waves) in blocks:
             cluster, present = renumbered(self.cluster[rows])
             by_cluster, drawn = group_matrix(cluster), counts[:, present].astype(float)
@@ -94,16 +91,17 @@ class Equations:
 
     def influence(self, theta: Array) -> Array:
         """Each cluster's first-order effect on the equations."""
-        means, outcome_mean = self._fitted_means(theta), self._outcome_mean
+        fitted, outcome_mean = self._fitted_waves(theta), self._outcome_mean
+        means = fitted.sums(self._extended, self._q)
         gap, slope = self._gap(outcome_mean, means)
         by_gap, by_slope = self._kernel[:, None] * slope, self._kernel * gap * self._frequencies
         on_outcome = -1j * means[:, :1] * by_gap + means[:, 1:] * by_slope[:, None]
         via_fitted, via_outcome = np.empty_like(self.design), np.empty_like(self.design)
-        for rows, waves in self._waves(self.design @ theta):
+        for rows, waves in fitted.by_block():
             turned = waves * outcome_mean
             via_fitted[rows] = turned.imag @ by_gap
             via_fitted[rows] += self.design[rows] * (turned.real @ by_slope)[:, None]
-        for rows, waves in self._waves(-self.y):
+        for rows, waves in self._outcome.by_block():
             via_outcome[rows] = (waves @ on_outcome).real
         via_fitted -= self._q @ via_fitted
         scores = np.hstack([self._linear_scores(theta), via_outcome])
@@ -113,16 +111,10 @@ class Equations:
         influence[:, len(theta) :] += self.weights.influence(via_fitted)
         return influence
 
-    def _gap(self, outcome: Waves, fitted: Waves) -> tuple[Array, Array]:
+    def _gap(self, outcome: Complex, fitted: Complex) -> tuple[Array, Array]:
         """R and dR/dtheta at each frequency, from the means of the waves times (1, A)."""
         product = outcome[..., None] * fitted
         return product[..., 0].imag, self._frequencies[:, None] * product[..., 1:].real
-
-    def _fitted_means(self, theta: Array) -> Waves:
-        means = np.zeros((len(self._frequencies), len(theta) + 1), dtype=complex)
-        for rows, waves in self._waves(self.design @ theta):
-            means += ((self._extended[rows].T * self._q[rows]) @ waves.view(float)).view(complex).T
-        return means
 
     def _linear_scores(self, theta: Array) -> Array:
         count = self.error.shape[1]
@@ -130,8 +122,12 @@ class Equations:
         scores[:, :count] -= self.error @ theta[:count]
         return scores
 
-    def _waves(self, values: Array) -> Iterator[tuple[slice, Waves]]:
-        return waves_by_block(values, self._frequencies)
+    def _fitted_waves(self, theta: Array) -> Waves:
+        return Waves(self.design @ theta, self._frequencies)
+
+    @cached_property
+    def _outcome(self) -> Waves:
+        return Waves(-self.y, self._frequencies)
 
     @cached_property
     def _frequencies(self) -> Array:
@@ -142,8 +138,12 @@ class Equations:
         return self.limit / 2 * _NODE_WEIGHTS * (1 - self._frequencies / self.limit) ** 2
 
     @cached_property
-    def _outcome_mean(self) -> Waves:
-        return np.sum([waves.sum(axis=0) for _, waves in self._waves(-self.y)], 0) / len(self.y)
+    def _outcome_mean(self) -> Complex:
+        return self._outcome.mean()
+
+    @cached_property
+    def _with_outcome(self) -> Array:
+        return self.y @ self.design / len(self.y)
 
     @cached_property
     def _gram(self) -> Array:

@@ -51,9 +51,14 @@ def test_minimax_weights_follow_the_largest_eigenvalue():
 
 def test_waves_are_exact_to_rounding():
     values, frequencies = np.random.default_rng(0).standard_cauchy(3000), np.linspace(0.01, 4, 32)
-    found = np.vstack([block for _, block in waves.waves_by_block(values, frequencies)])
-    angles = np.outer(values, frequencies)
-    assert (abs(found - np.exp(1j * angles)) < 2e-15 * (1 + abs(angles))).all()
+    found, angles = waves.Waves(values, frequencies), np.outer(values, frequencies)
+    direct, columns = np.exp(1j * angles), np.column_stack([np.ones(3000), np.tanh(values)])
+    by_block = np.vstack([block for _, block in found.by_block()])
+    assert (abs(by_block - direct) < 2e-15 * (1 + abs(angles))).all()
+    np.testing.assert_allclose(
+        found.sums(columns, columns[:, 1]), direct.T * columns[:, 1] @ columns
+    )
+    np.testing.assert_allclose(found.real_part(direct[0]), (direct @ direct[0]).real, atol=1e-9)
 
 
 def test_the_highest_frequency_is_the_first_crossing():
