@@ -26,9 +26,9 @@ _SCAN_BATCH = 100
 def highest_frequency(y: Array) -> float:
     """The first t at which |f(t)| falls to n^(-1/2). The paper's "largest" t does not exist."""
     spread = np.ptp(np.quantile(y, [0.25, 0.75])) / 1.349
-    step = _SCAN_STEP / (spread if spread > 1e-3 * y.std() else y.std())
+    step = _SCAN_STEP / float(spread if spread > 1e-3 * y.std() else y.std())
     for first in range(1, _SCAN_STEPS, _SCAN_BATCH):
-        frequencies = step * np.arange(first, min(first + _SCAN_BATCH, _SCAN_STEPS))
+        frequencies = step * np.arange(first, min(first + _SCAN_BATCH, _SCAN_STEPS), dtype=float)
         if (faded := np.abs(Waves(y, frequencies).mean()) <= len(y) ** -0.5).any():
             return float(frequencies[faded.argmax()])
     return _SCAN_STEPS * step
