@@ -56,9 +56,10 @@ instrument.
 ### Coverage in heavy tails
 
 Coverage of 95% intervals for the first slope, at order 4. "Flagged" fits warn that a few clusters
-set the weights. That warning's limit was set on other draws of designs like these. The panels are
-`igmm-panel` with 4 years and no effects; the bootstrap has {BOOTSTRAP_DRAWS} draws, and at most
-{BOOTSTRAP_REPLICATIONS} replications.
+set the weights. That warning's limit was set on other draws of designs like these. It tells designs
+apart, and not draws of one design: where the tails are heavy, fits without it cover no better. The
+panels are `igmm-panel` with 4 years and no effects. The bootstrap has {BOOTSTRAP_DRAWS} draws, and
+at most {BOOTSTRAP_REPLICATIONS} replications.
 
 {markdown(_heavy_tails(settings))}
 """

@@ -21,7 +21,7 @@ from panel_eiv.inference.identification import (
 )
 from panel_eiv.inference.instruments import WEAK_FIRST_STAGE, strengths
 
-# Above this, simulated 95% intervals cover about 89% of the time, and below it about 93%. It is
+# In simulated designs that mostly exceed this, 95% intervals cover under 90% of the time. It is
 # higher than for cumulants, as the error's parameters bring moments of their own.
 _HIGH_LEVERAGE = 1.5
 
@@ -78,9 +78,9 @@ def rejection(test: HypothesisTest) -> list[str]:
     ]
 
 
-def fragile_weight(solution: Solution) -> list[str]:
-    """With no restriction to spare, the weight plays no part."""
-    if solution.overidentification.reason or solution.leverage <= _HIGH_LEVERAGE:
+def fragile_weight(solution: Solution, outcomes: int) -> list[str]:
+    """With no restriction to spare the weight plays no part. Leverages add up over outcomes."""
+    if solution.overidentification.reason or solution.leverage <= _HIGH_LEVERAGE * outcomes**2:
         return []
     return [
         "The standard errors may be too small: they treat the moments' weights as known, though a "

@@ -31,6 +31,7 @@ class Equation:
 
     ``coefficients`` turns theta and its influence values into those of the terms in ``names``.
     ``averages`` is as in Model. ``partialled`` has the residuals of y, x and the instruments.
+    A multinomial model has several ``outcomes``, each with moments of its own.
     """
 
     moments: Moments
@@ -44,6 +45,7 @@ class Equation:
     partialled: Partialled | None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    outcomes: int = 1
 
 
 def build_equation(sample: Sample, settings: Settings) -> Equation:
@@ -77,6 +79,7 @@ def build_equation(sample: Sample, settings: Settings) -> Equation:
         averages=model.averages,
         partialled=partialled,
         warnings=_outliers(partialled, data, settings.order),
+        outcomes=max(1, len(sample.alternatives) - 1),
     )
 
 

@@ -109,7 +109,7 @@ class _Fit:
         warnings += [*diagnostics.rejection(solution.overidentification), *variances]
         warnings += diagnostics.rival_minima(details["minima"], errors)
         if not settings.bootstrap:
-            warnings += diagnostics.fragile_weight(solution)
+            warnings += diagnostics.fragile_weight(solution, equation.outcomes)
         notes.insert(0, self._description(problem, moment_range if bias else None))
         return fields | {
             "auxiliary": auxiliary,

@@ -150,6 +150,7 @@ def test_weights_that_a_few_firms_set_are_warned_of():
     heavy = pe.simulate("igmm-panel", firms=300, skewness=6, **design)
     warned("weights as known", formula, heavy)
     unaffected = [
+        pe.merm("y ~ me(x)", pe.simulate("merm-multinomial"), model="multinomial", **IV),
         pe.merm(formula, heavy, order=3),
         pe.merm(formula, heavy, cov_type="bootstrap", draws=20),
         pe.merm(formula, pe.simulate("igmm-panel", firms=5000, **design)),
