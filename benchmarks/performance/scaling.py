@@ -108,6 +108,9 @@ costs at most {AIM} times the time and the memory.
 
 {markdown(by_firms.reset_index(), 1)}
 
+nonlinear_iv grows fastest, since its first stage takes more spline terms in a larger sample. A
+ratio of times moves by about one from run to run, so it can exceed the aim.
+
 At {AT_FIRMS:,} firms. CUMD's first stage solves for every covariance at once, so its memory grows
 as the fourth power of the years.
 
