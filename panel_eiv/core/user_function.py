@@ -15,9 +15,9 @@ Function = str | Callable[..., Any]
 class Scope(UserDict[str, Any]):
     """The values that a function may use. The names that it does use are added to ``read``."""
 
-    def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
+    def __init__(self, values: Mapping[str, Any], read: set[str] | None = None) -> None:
         super().__init__(values)
-        self.read = read
+        self.read = set() if read is None else read
 
     def __getitem__(self, name: str) -> Any:
         if name not in self:
@@ -27,9 +27,8 @@ class Scope(UserDict[str, Any]):
             )
         self.read.add(name)
         value = self.data[name]
-        return (
-            value.copy() if isinstance(value, np.ndarray) else value
-        )  # it may be changed in place
+        # The function may change its arguments in place.
+        return value.copy() if isinstance(value, np.ndarray) else value
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401

@@ -10,3 +10,7 @@ def test_a_function_cannot_change_the_data_however_it_reads_them():
         values *= 2
     assert (column.tolist(), read) == ([1, 1, 1], {"w"})
     assert scope.get("absent", 5) == 5
+
+
+def test_a_scope_merges_as_a_dict_does():
+    assert (Scope({"a": 1, "b": 2}, set()) | {"b": 3})["b"] == 3

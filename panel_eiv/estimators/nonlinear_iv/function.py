@@ -42,7 +42,7 @@ class UserFunction:
     def _scope(self, theta: Array, x: Array, rows: slice) -> Scope:
         columns = {name: column[rows] for name, column in self.columns.items()}
         parameters = dict(zip(self.names, theta, strict=True))
-        return Scope({self.regressor: x, **columns, **parameters}, set())
+        return Scope({self.regressor: x, **columns, **parameters})
 
     def _apply(self, scope: Scope, shape: tuple[int, ...]) -> Array:
         given = self.function(scope)
