@@ -8,6 +8,7 @@ from scipy import sparse
 
 Array = NDArray[np.float64]
 Codes = NDArray[np.intp]
+Complex = NDArray[np.complex128]
 
 _BLOCK_ROWS = 4096
 

@@ -25,7 +25,7 @@ def exponents(variables: int, order: int) -> tuple[Exponent, ...]:
 def products(values: Array, powers: Sequence[Exponent]) -> Array:
     """Rows x monomials of the columns of ``values``."""
     result = np.ones((len(values), len(powers)), order="F")
-    for column, wanted in zip(values.T, np.transpose(powers), strict=False):
+    for column, wanted in zip(values.T, np.transpose(powers), strict=True):
         power = np.ones(len(values))
         for exponent in range(1, wanted.max() + 1):
             power *= column

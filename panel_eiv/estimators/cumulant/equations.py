@@ -40,7 +40,7 @@ def solve_cumulants(
         objective=float(np.sum((whiten @ misfit) ** 2)),
         overidentification=j_test(misfit, -regressors, whiten, root @ weights),
         moments=len(target),
-        leverage=weight_leverage(sample.influence @ (whiten @ in_moments).T),
+        leverage=weight_leverage(sample.influence @ in_moments.T),
         resolve=partial(solve_cumulants, order=order, scale=sample.scale, centre=misfit),
         failure=None
         if settled

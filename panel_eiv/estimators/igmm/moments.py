@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_eiv.core.arrays import Array, row_blocks
+from panel_eiv.core.arrays import Array, Complex, row_blocks
 from panel_eiv.inference.cumulants import monomials
 from panel_eiv.inference.monomials import products
 from panel_eiv.inference.partialling import Partialled
-
-Complex = NDArray[np.complex128]
 
 _CHUNK_CELLS = 32_768  # keeps each pass over the rows in the processor's cache
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
-from panel_eiv.core.arrays import Array
+from panel_eiv.core.arrays import Array, Complex
 from panel_eiv.core.errors import EstimationError, counted
 from panel_eiv.core.hypothesis import HypothesisTest
 from panel_eiv.estimators.higher_moments.equation import Linearised, Slopes
@@ -21,7 +21,7 @@ from panel_eiv.estimators.higher_moments.search import (
     minima_table,
     spread_starts,
 )
-from panel_eiv.estimators.igmm.moments import CharacteristicMoments, Complex
+from panel_eiv.estimators.igmm.moments import CharacteristicMoments
 from panel_eiv.inference.gmm import OVERIDENTIFICATION_NULL, sensitivity
 from panel_eiv.inference.least_squares import Minimum, descend
 from panel_eiv.inference.partialling import Partialled

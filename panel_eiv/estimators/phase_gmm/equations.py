@@ -14,8 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from panel_eiv.core.arrays import Array, Codes, group_matrix, renumbered, row_blocks
-from panel_eiv.estimators.phase_gmm.waves import Complex, Waves
+from panel_eiv.core.arrays import (
+    Array,
+    Codes,
+    Complex,
+    group_matrix,
+    renumbered,
+    row_blocks,
+    weighted_sums,
+)
+from panel_eiv.estimators.phase_gmm.waves import Waves
 from panel_eiv.estimators.phase_gmm.weights import Weights
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -80,7 +88,7 @@ class Equations:
             reals, basis = terms.reshape(len(waves), -1).view(float), self.weights.basis[rows]
             if self.weights.statistics is None:  # all resamples weight a cluster's rows alike
                 mass += drawn @ (by_cluster @ basis)
-                fitted += drawn @ (by_cluster * basis[:, 0] @ reals)
+                fitted += drawn @ weighted_sums(by_cluster, reals, basis[:, 0])
             else:
                 weighted = drawn[:, cluster] * np.maximum(coefficients @ basis.T, 0)
                 mass += weighted.sum(axis=1, keepdims=True)

@@ -96,11 +96,8 @@ class Deviations:
             return own
         # A cell is a firm's rows with one pattern of replicates; all pairs in a firm contribute.
         cell, first = self._cells()
-        sums, present, firm = (
-            group_sums(group_matrix(cell), self.values),
-            self.present[first],
-            self.firm[first],
-        )
+        sums = group_sums(group_matrix(cell), self.values)
+        present, firm = self.present[first], self.firm[first]
         members = group_matrix(firm)
         left, right = (members.T @ members).nonzero()
         pairs = _covariances(sums[left], present[left], sums[right], present[right])

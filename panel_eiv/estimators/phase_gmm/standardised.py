@@ -29,7 +29,7 @@ def standardise(
     count, names = len(data.x_names), [data.y_name, *data.x_names, *data.w_names]
     raw = np.column_stack([data.y, data.x, data.w])
     net = partial_out(raw, names, data.without_controls(), effects)
-    scale = net.residuals.std(axis=0)
+    scale = net.scale
     y, design = net.residuals[:, 0] / scale[0], net.residuals[:, 1:] / scale[1:]
     units, x_units = np.diag(scale[0] / scale[1:]), np.outer(*[scale[1 : count + 1]] * 2)
     weights = row_weights(scheme, design[:, :count], deviations.noise() / x_units, net.by_cluster)

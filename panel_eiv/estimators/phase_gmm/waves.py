@@ -4,12 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
-from numpy.typing import NDArray
 from scipy.special import factorial
 
-from panel_eiv.core.arrays import Array, group_matrix, renumbered, row_blocks, weighted_sums
-
-Complex = NDArray[np.complex128]
+from panel_eiv.core.arrays import (
+    Array,
+    Complex,
+    group_matrix,
+    renumbered,
+    row_blocks,
+    weighted_sums,
+)
 
 _BLOCK_ROWS = 2048
 # No value lies more than a quarter of a radian from the grid, so the next term is under 1e-17.
